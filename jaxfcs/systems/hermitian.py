@@ -2,6 +2,9 @@
 
 Unknown i·d + j is Re ρ_ij for i ≤ j and Im ρ_ij for i > j. No unknown mixes two entries of ρ,
 so tiny populations keep their relative accuracy and sparse generators stay sparse.
+
+Triangles are masked and added. One `where` between a matrix and its transpose would do, but
+JAX 0.10 takes seconds to compile it at d = 256 and minutes at d = 1024.
 """
 
 from collections.abc import Callable
@@ -19,16 +22,18 @@ Pair = tuple[Any, Any]
 def pack(real: Any, imaginary: Any) -> Any:
     xp = namespace(real, imaginary)
     index = xp.arange(real.shape[-1])
-    packed = xp.where(index[:, None] <= index, real, imaginary)
+    lower = index[:, None] > index
+    packed = xp.where(lower, 0, real) + xp.where(lower, imaginary, 0)
     return packed.reshape(*real.shape[:-2], -1)
 
 
 def unpack(vector: Any) -> Pair:
     xp, dimension = namespace(vector), round(vector.shape[-1] ** 0.5)
     square = vector.reshape(*vector.shape[:-1], dimension, dimension)
-    index, mirror = xp.arange(dimension), square.swapaxes(-1, -2)
+    index = xp.arange(dimension)
     lower, upper = index[:, None] > index, index[:, None] < index
-    return xp.where(lower, mirror, square), xp.where(lower, square, xp.where(upper, -mirror, 0))
+    below, above = xp.where(lower, square, 0), xp.where(upper, square, 0)
+    return xp.where(lower, 0, square) + above.swapaxes(-1, -2), below - below.swapaxes(-1, -2)
 
 
 def to_matrix(vector: Any) -> Any:
