@@ -4,15 +4,35 @@ jaxlib's batched LAPACK calls wait on the thread pool that they run in, so a pro
 many of them run at the same time as there are cores. On a CPU none is ever made from here.
 """
 
+import contextlib
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import threadpoolctl
 from jax import lax
 
+from jaxfcs.precision import epsilon
+
 _LARGEST_GAUSS_JORDAN = 16
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+def single_threaded_blas() -> contextlib.AbstractContextManager:
+    """For when the cores have other work, against which LAPACK's threads would only spin."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def take(values: jax.Array, index: jax.Array) -> jax.Array:
+    """values[index] for indices known to be in range, which spares the checks."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -27,14 +47,35 @@ def invert(matrix: jax.Array) -> jax.Array:
         return 1 / matrix
     if jax.default_backend() == "cpu" and len(matrix) <= _LARGEST_GAUSS_JORDAN:
         return _gauss_jordan(matrix)
-    factors, order = _lu(matrix)
-    return unbatched(_invert_factors)(factors)[:, _inverse_permutation(order)]
+    return unbatched(_invert_by_lu)(matrix)
 
 
 @invert.defjvp
 def _invert_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     inverse = invert(*primals)
     return inverse, -inverse @ tangents[0] @ inverse
+
+
+def invert_each(matrices: jax.Array, scale: jax.Array) -> jax.Array:
+    """The inverses of a stack, or of nearby matrices where they are singular. Not differentiable.
+
+    A pivot that is round-off beside `scale` is raised to where refinement mends it fastest.
+    """
+    return jax.vmap(unbatched(_invert_by_lu), (0, None))(matrices, scale)
+
+
+def _invert_by_lu(matrix: jax.Array, scale: jax.Array | None = None) -> jax.Array:
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    if jax.default_backend() == "cpu":
+        # Beside the matrix, the identity becomes L⁻¹P, and no loop is compiled to permute it.
+        factors, forward = jnp.hsplit(lax.linalg.lu(jnp.hstack([matrix, eye]))[0], 2)
+    else:
+        factors, _, order = lax.linalg.lu(matrix)
+        forward = _invert_triangle(factors, True, eye[order])
+    if scale is not None:
+        lost = abs(factors) < eye * (epsilon() ** 0.75 * scale)
+        factors = jnp.where(lost, epsilon() ** 0.5 * scale, factors)
+    return _invert_triangle(factors, False, forward)
 
 
 def _gauss_jordan(matrix: jax.Array) -> jax.Array:
@@ -46,7 +87,7 @@ def _gauss_jordan(matrix: jax.Array) -> jax.Array:
         work, step_of_row = carry
         column = lax.dynamic_index_in_dim(work, k, 1, keepdims=False)
         chosen = lax.argmax(jnp.where(step_of_row == size, abs(column), -1), 0, jnp.int32)
-        row = work.at[chosen].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        row = take(work, chosen)
         row = jnp.where(index == k, 1, row) / lax.dynamic_index_in_dim(row, k, keepdims=False)
         is_chosen = index == chosen
         kept = work * (1 - is_chosen.astype(work.dtype))[:, None] * (index != k).astype(work.dtype)
@@ -73,10 +114,6 @@ def _invert_triangle(factors: jax.Array, lower: bool, rhs: jax.Array | None = No
     return lax.linalg.triangular_solve(
         factors, rhs, left_side=True, lower=lower, unit_diagonal=lower
     )
-
-
-def _invert_factors(factors: jax.Array) -> jax.Array:
-    return _invert_triangle(factors, False, _invert_triangle(factors, True))
 
 
 class BlockLU(NamedTuple):

@@ -1,14 +1,11 @@
 """Where blocks are computed: on threads of this process, or on a Dask cluster."""
 
-import contextlib
-import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any
 
-import threadpoolctl
-
+from jaxfcs.linalg import single_threaded_blas
 from jaxfcs.scans.devices import worker_threads
 from jaxfcs.scans.grid import Block
 
@@ -21,7 +18,7 @@ def on_threads(
         yield from map(work, blocks)
         return
     threads, blocks = worker_threads(), iter(blocks)
-    with _single_threaded_blas(), ThreadPoolExecutor(threads) as pool:
+    with single_threaded_blas(), ThreadPoolExecutor(threads) as pool:
         running: set[Future] = set()
         try:
             while True:
@@ -33,13 +30,3 @@ def on_threads(
                 yield from (future.result() for future in finished)
         finally:
             pool.shutdown(cancel_futures=True)
-
-
-@functools.cache
-def _thread_pools() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController()
-
-
-def _single_threaded_blas() -> contextlib.AbstractContextManager:
-    """Each core has a chunk of its own, so LAPACK's threads would only spin against it."""
-    return _thread_pools().limit(limits=1, user_api="blas")

@@ -17,7 +17,6 @@ from jaxfcs.solvers.structure import Structure
 from jaxfcs.systems.base import FiniteSystem
 
 _BLOCK = 64
-_MOST_BLOCKS = 4
 
 
 class DenseInverse(eqx.Module):
@@ -27,13 +26,13 @@ class DenseInverse(eqx.Module):
     is_direct = True
 
     @staticmethod
-    def of(matrix: jax.Array, trace: jax.Array | None) -> "DenseInverse":
+    def of(matrix: jax.Array, trace: jax.Array | None, most_blocks: int = 4) -> "DenseInverse":
         """Without a trace, no row is replaced."""
         if trace is None:
             replaced, row, scale = matrix, jnp.asarray(-1), jnp.ones((), matrix.dtype)
         else:
             replaced, row, scale = with_trace_row(matrix, trace)
-        blocks = min(len(matrix) // _BLOCK, _MOST_BLOCKS)
+        blocks = min(len(matrix) // _BLOCK, most_blocks)
         factors = BlockLU.of(replaced, blocks) if blocks > 1 else invert(replaced)
         return DenseInverse(factors, row, scale)
 

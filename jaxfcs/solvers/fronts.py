@@ -4,6 +4,7 @@ All populations go in the last front, where the trace condition then causes no f
 singularity of W meets full pivoting. The coherences are dissected.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,10 @@ import scipy.sparse
 
 from jaxfcs.solvers.dissection import dissect
 
-_LEAF_SIZE = 36
-_PADDING_ALLOWED = 0.2
-_PADDING_RANGE = (4e5, 1e7)  # entries: less is never worth a group, more always is
+_LEAF_SIZE = 20
+_LANES = 4  # products are a sixth quicker when their sides fill whole vector registers
+_PADDING_ALLOWED = 0.15
+_PADDING_RANGE = (3e7, 3e8)  # of `_work`: less is never worth a group, more always is
 
 
 class Group(NamedTuple):
@@ -22,21 +24,28 @@ class Group(NamedTuple):
 
     own: Any  # (fronts, p) unknowns; the number of unknowns stands for padding
     boundary: Any  # (fronts, q) positions in the vector of all `own` laid end to end
-    slots: Any  # (2, fronts, p + q) where each child has that unknown in its boundary, or −1
-    matrix_starts: Any  # (2, fronts) where each child's update starts among those of its level
-    vector_starts: Any
-    strides: Any
-    entries: Any  # the entries of W that enter the rows of `own`, and those below them
-    places: Any  # and where, in each of those two blocks flattened
+    # Each is (2, fronts, p + q), and points into the updates of the level below, for either child.
+    # An unknown that the child lacks points at the padding that ends every boundary.
+    rows: Any
+    columns: Any  # counted from the start of a row
+    sources: Any  # for updates that are vectors
+    entries: Any  # the entries of W that enter these fronts
+    places: Any  # and where, in the fronts flattened
 
 
 class Fronts(NamedTuple):
     levels: list[list[Group]]  # deepest first; the last is the front of the populations
     indices: tuple[Any, ...]  # (i, j, k, l) of each entry of W
+    diagonal: Any  # the entry of W that each unknown has to itself
     positions: Any  # of each unknown in the vector of all `own`
 
     def _shapes(self) -> list[list[tuple[int, int, int]]]:
         return [[(*g.own.shape, g.boundary.shape[1]) for g in level] for level in self.levels]
+
+    @property
+    def widest(self) -> int:
+        """The most unknowns that one front eliminates."""
+        return max(group.own.shape[1] for level in self.levels for group in level)
 
     @property
     def flops(self) -> float:
@@ -81,7 +90,7 @@ def analyse(
     positions[order] = np.arange(len(order))
     levels = [[g._replace(boundary=positions[g.boundary]) for g in level] for level in levels]
     narrowed = jax.tree.map(lambda x: x.astype(np.int32) if x.max(initial=0) < 2**29 else x, levels)
-    return Fronts(narrowed, indices, positions[:-1])
+    return Fronts(narrowed, indices, np.flatnonzero(rows == columns), positions[:-1])
 
 
 def _nodes(rows: Any, columns: Any, first: Any, second: Any, dimension: int) -> np.ndarray:
@@ -111,9 +120,9 @@ class _Sets:
     def counts(self, nodes: np.ndarray) -> np.ndarray:
         return self._starts(nodes + 1) - self._starts(nodes)
 
-    def padded(self, nodes: np.ndarray, least: int) -> np.ndarray:
+    def padded(self, nodes: np.ndarray, spare: int, multiple: int) -> np.ndarray:
         counts = self.counts(nodes)[:, None]
-        column = np.arange(max(counts.max(), least))
+        column = np.arange(multiple * math.ceil(max(counts.max() + spare, 1) / multiple))
         taken = np.where(column < counts, self._starts(nodes)[:, None] + column, -1)
         return np.append(self.unknowns, self.size)[taken]
 
@@ -129,6 +138,16 @@ class _Level(NamedTuple):
 
     boundaries: _Sets
     layout: dict[int, tuple[int, int, int]]  # each node's matrix start, vector start and stride
+
+    def links(self, parents: np.ndarray, unknowns: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The `rows`, `columns` and `sources` of a group."""
+        children = 2 * parents + np.arange(2)[:, None]
+        # A child that does not exist lacks every unknown, so the padding of any front will do.
+        stand_in = next(iter(self.layout.values()), (0, 0, 1))
+        found = [[self.layout.get(child, stand_in) for child in x] for x in children.tolist()]
+        matrix_start, vector_start, stride = np.split(np.array(found), 3, axis=-1)
+        slots = self.boundaries.slots(children[..., None], unknowns) % stride
+        return matrix_start + slots * stride, slots, vector_start + slots
 
     @staticmethod
     def empty(size: int) -> "_Level":
@@ -149,13 +168,12 @@ def _level(
     groups, layout, matrix_start, vector_start = [], {}, 0, 0
     for chosen in _by_size(own.counts(nodes), boundaries.counts(nodes)):
         fronts = np.sort(nodes[chosen])
-        eliminated, boundary = own.padded(fronts, 1), boundaries.padded(fronts, 0)
-        p, q = eliminated.shape[1], boundary.shape[1]
-        children = 2 * fronts + np.arange(2)[:, None]
-        slots = below.boundaries.slots(children[..., None], np.hstack([eliminated, boundary]))
-        starts = np.array(
-            [[below.layout.get(child, (0, 0, 0)) for child in pair] for pair in children.tolist()]
+        multiple = _LANES if depth else 1
+        eliminated, boundary = (
+            own.padded(fronts, 0, multiple),
+            boundaries.padded(fronts, 1, multiple),
         )
+        p, q = eliminated.shape[1], boundary.shape[1]
         here = np.isin(home, fronts)
         row, column = (
             np.where(
@@ -167,36 +185,26 @@ def _level(
         front = np.append(np.searchsorted(fronts, home[here]), padding[0])
         row, column = np.append(row, padding[1]), np.append(column, padding[1])
         sources = np.append(entries[here], np.full(len(padding[0]), total))
-        places = np.where(
-            row < p, (front * p + row) * (p + q) + column, (front * q + row - p) * p + column
-        )
-        blocks = [x[np.argsort(places[x])] for x in map(np.flatnonzero, (row < p, row >= p))]
-        groups.append(
-            Group(
-                eliminated,
-                boundary,
-                slots.astype(np.int32),
-                starts[..., 0],
-                starts[..., 1],
-                starts[..., 2],
-                [sources[x] for x in blocks],
-                [places[x] for x in blocks],
-            )
-        )
+        places = (front * (p + q) + row) * (p + q) + column
+        order, links = np.argsort(places), below.links(fronts, np.hstack([eliminated, boundary]))
+        groups.append(Group(eliminated, boundary, *links, sources[order], places[order]))
         for number in fronts.tolist():
             layout[number] = matrix_start, vector_start, q
             matrix_start, vector_start = matrix_start + q * q, vector_start + q
     return _Level(boundaries, layout), groups
 
 
+def _work(p: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """Rough nanoseconds for a front: to assemble it, to read its factors in solves, to eliminate."""
+    return 5 * (p + q) ** 2 + 12 * p * (p + 2 * q) + p * (p * p + p * q + q * q) / 20
+
+
 def _by_size(own: np.ndarray, boundary: np.ndarray) -> list[np.ndarray]:
     """Splits fronts into groups while that saves enough padding to repay compiling one more."""
 
     def padded(p: np.ndarray, q: np.ndarray) -> np.ndarray:
-        """For each leading run of fronts, the entries they would take."""
-        return (
-            np.arange(1, len(p) + 1) * (np.maximum.accumulate(p) + np.maximum.accumulate(q)) ** 2.0
-        )
+        """For each leading run of fronts, the work that they would take."""
+        return np.arange(1, len(p) + 1) * _work(*map(np.maximum.accumulate, (1.0 * p, 1.0 * q)))
 
     def split(chosen: np.ndarray) -> list[np.ndarray]:
         options = []

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from jaxfcs.linalg import take
 from jaxfcs.solvers.double_double import DoubleDouble
 from jaxfcs.systems import hermitian
 from jaxfcs.systems.base import Parts
 from jaxfcs.systems.hermitian import Pair
 from jaxfcs.systems.lindblad import no_jump_part
 
-_WIDEST_UNROLLED = 24
+_WIDEST_SPARSE_ROW = 24
 
 
 class Layout(NamedTuple):
@@ -30,7 +31,7 @@ class Layout(NamedTuple):
         filled = real | imaginary
         width = max(int(filled.sum(-1).max()), 1)
         columns = None
-        if width <= min(_WIDEST_UNROLLED, filled.shape[-1] // 4):
+        if width <= min(_WIDEST_SPARSE_ROW, filled.shape[-1] // 4):
             columns = np.argsort(~filled, axis=-1, kind="stable")[..., :width].astype(np.int32)
         return Layout(columns, bool(real.any() or not imaginary.any()), bool(imaginary.any()))
 
@@ -68,15 +69,21 @@ class _Operator(NamedTuple):
 
     def times(self, x: Pair, minus: int) -> Pair:
         """The product with a complex matrix; `minus` is +1 to add up absolute values."""
-        if isinstance(x[0], DoubleDouble):
-            return self._compensated_times(x)
+        compensated = isinstance(x[0], DoubleDouble)
+        if self.columns is None and not compensated:
+            return self._combine(jnp.matmul, x, minus)
 
-        def product(values: Any, y: Any) -> Any:
-            if self.columns is None:
-                return values @ y
-            return sum(values[:, k, None] * y[c] for k, c in enumerate(self.columns.T))
+        def add_column(total: Pair, column: _Operator) -> tuple[Pair, None]:
+            rows = jax.tree.map(lambda y: take(y, column.columns), x)
+            return _add(total, column._combine(lambda v, y: y * v[:, None], rows, minus)), None
 
-        return self._combine(product, x, minus)
+        by_column = jax.tree.map(jnp.transpose, self)
+        if self.columns is None:
+            by_column = by_column._replace(columns=jnp.arange(len(x[0].high))[:, None])
+        elif compensated and len(by_column.columns) == 1:
+            # XLA would inline a loop of one step, and then repeat its long chain for every use.
+            by_column = jax.tree.map(lambda a: jnp.concatenate([a, 0 * a]), by_column)
+        return jax.lax.scan(add_column, jax.tree.map(jnp.zeros_like, x), by_column)[0]
 
     def _combine(self, product: Any, x: Pair, minus: int) -> Pair:
         terms = []
@@ -85,19 +92,6 @@ class _Operator(NamedTuple):
         if self.imaginary is not None:
             terms.append((product(self.imaginary, x[1]) * minus, product(self.imaginary, x[0])))
         return terms[0] if len(terms) == 1 else _add(*terms)
-
-    def _compensated_times(self, x: Pair) -> Pair:
-        def add_column(total: Pair, column: _Operator) -> tuple[Pair, None]:
-            rows = jax.tree.map(lambda y: y[column.columns], x)
-            return _add(total, column._combine(lambda v, y: y * v[:, None], rows, -1)), None
-
-        by_column = jax.tree.map(jnp.transpose, self)
-        if self.columns is None:
-            by_column = by_column._replace(columns=jnp.arange(len(x[0].high))[:, None])
-        elif len(by_column.columns) == 1:
-            # XLA would inline a loop of one step, and then repeat its long chain for every use.
-            by_column = jax.tree.map(lambda a: jnp.concatenate([a, 0 * a]), by_column)
-        return jax.lax.scan(add_column, jax.tree.map(jnp.zeros_like, x), by_column)[0]
 
 
 def _add(a: Pair, b: Pair) -> Pair:

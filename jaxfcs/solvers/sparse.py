@@ -9,12 +9,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxfcs.linalg import invert
+from jaxfcs.linalg import invert_each, single_threaded_blas, take
 from jaxfcs.precision import epsilon
 from jaxfcs.solvers.dense import DenseInverse
 from jaxfcs.solvers.fronts import Fronts, Group
 from jaxfcs.systems.base import Parts
 from jaxfcs.systems.lindblad import drift_entries, jump_entries
+from jaxfcs.tracing import is_traced
+
+_WIDEST_ON_ONE_THREAD = 1000
 
 
 class _Factors(NamedTuple):
@@ -25,45 +28,27 @@ class _Factors(NamedTuple):
     left: jax.Array  # C
 
 
-def _take(values: Any, index: jax.Array) -> jax.Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _inherited(group: Group, updates: jax.Array | None, rows: slice, columns: slice) -> jax.Array:
-    """A block of the fronts, from their children. Each gathers, since XLA scatters far more slowly."""
-    row_slots, column_slots = group.slots[..., rows, None], group.slots[..., None, columns]
+def _assemble(group: Group, values: jax.Array, updates: jax.Array | None) -> jax.Array:
+    """Fronts gather the updates of their children, since XLA scatters far more slowly."""
+    count, size = group.rows.shape[1:]
     if updates is None:
-        return jnp.zeros(jnp.broadcast_shapes(row_slots.shape, column_slots.shape)[1:])
-
-    def from_child(k: int) -> jax.Array:
-        starts, strides = (x[k, :, None, None] for x in (group.matrix_starts, group.strides))
-        index = starts + jnp.maximum(row_slots[k], 0) * strides + jnp.maximum(column_slots[k], 0)
-        return jnp.where((row_slots[k] >= 0) & (column_slots[k] >= 0), _take(updates, index), 0)
-
-    return from_child(0) + from_child(1)
-
-
-def _panels(group: Group, values: jax.Array, updates: jax.Array | None) -> list[jax.Array]:
-    """[A, B] and C of the fronts. D takes no entry of W, so it is never stored."""
-    own, rest = slice(group.own.shape[1]), slice(group.own.shape[1], None)
-    blocks = _inherited(group, updates, own, slice(None)), _inherited(group, updates, rest, own)
-    return [
-        block.ravel()
-        .at[places]
-        .add(
-            _take(values, entries),
-            indices_are_sorted=True,
-            unique_indices=True,
-            mode="promise_in_bounds",
-        )
-        .reshape(block.shape)
-        for block, entries, places in zip(blocks, group.entries, group.places, strict=True)
-    ]
+        inherited = jnp.zeros((count, size, size), values.dtype)
+    else:
+        links = zip(group.rows, group.columns, strict=True)
+        inherited = jnp.add(*(take(updates, r[:, :, None] + c[:, None, :]) for r, c in links))
+    places = inherited.ravel().at[group.places]
+    promises: Any = {"indices_are_sorted": True, "unique_indices": True}
+    total = places.add(
+        take(values, group.entries),
+        mode="promise_in_bounds",
+        wrap_negative_indices=False,
+        **promises,
+    )
+    return total.reshape(inherited.shape)
 
 
 def _joined(pieces: list[jax.Array]) -> jax.Array | None:
-    pieces = [piece.ravel() for piece in pieces if piece.size]
-    return jnp.concatenate(pieces) if pieces else None
+    return jnp.concatenate([piece.ravel() for piece in pieces]) if pieces else None
 
 
 class SparseInverse(eqx.Module):
@@ -76,36 +61,11 @@ class SparseInverse(eqx.Module):
     is_direct = True
 
     @staticmethod
-    @jax.jit
     def of(parts: Parts, fronts: Fronts, s: Any = None, shift: Any = None) -> "SparseInverse":
-        i, j, k, m = fronts.indices
-        rates = parts["rates"] if s is None else parts["rates"] * jnp.exp(-s * parts["weights"])
-        values = drift_entries(parts, fronts.indices) + rates @ jump_entries(parts, fronts.indices)
-        diagonal = (i == k) & (j == m)
-        if shift is None:
-            # A coherence that nothing damps could leave its front singular.
-            floor = epsilon() ** 0.5 * jnp.where(diagonal, abs(values), 0).max()
-            values = jnp.where(diagonal & (i != j) & (values == 0), -floor, values)
-        else:
-            values -= diagonal * shift
-        factors: list[list[_Factors]] = []
-        updates, values = None, jnp.append(values, 1)  # the one is for the diagonal of padding
-        for level in fronts.levels[:-1]:
-            factors.append([])
-            complements = []
-            for group in level:
-                (top, left), p = _panels(group, values, updates), group.own.shape[1]
-                inverse = jax.vmap(invert)(top[..., :p])
-                right = inverse @ top[..., p:]
-                factors[-1].append(_Factors(inverse, right, left))
-                complements.append(
-                    _inherited(group, updates, slice(p, None), slice(p, None)) - left @ right
-                )
-            updates = _joined(complements)
-        last = _panels(fronts.levels[-1][0], values, updates)[0][0]
-        root = DenseInverse.of(last, jnp.ones(len(last)) if shift is None else None)
-        slim = [[g._replace(entries=None, places=None) for g in level] for level in fronts.levels]
-        return SparseInverse(slim, fronts.positions, factors, root)
+        if is_traced(parts, s, shift) or fronts.widest > _WIDEST_ON_ONE_THREAD:
+            return _factor(parts, fronts, s, shift)
+        with single_threaded_blas():
+            return jax.block_until_ready(_factor(parts, fronts, s, shift))
 
     @property
     def row(self) -> jax.Array:
@@ -117,15 +77,18 @@ class SparseInverse(eqx.Module):
 
     @jax.jit(static_argnames="transposed")
     def solve(self, rhs: jax.Array, transposed: bool, tolerance: Any) -> jax.Array:
+        # Vectors stay columns or rows throughout: each reshaping would be one more kernel to compile.
+        axis = 1 if transposed else 2
+
         def times(matrices: jax.Array, x: jax.Array) -> jax.Array:
-            return jnp.einsum("bji,bj->bi" if transposed else "bij,bj->bi", matrices, x)
+            return x @ matrices if transposed else matrices @ x
 
         def gathered(group: Group, updates: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-            total, p = jnp.zeros(group.slots.shape[1:], rhs.dtype), group.own.shape[1]
+            total, p = jnp.zeros(group.sources.shape[1:], rhs.dtype), group.own.shape[1]
             if updates is not None:
-                taken = _take(updates, group.vector_starts[..., None] + jnp.maximum(group.slots, 0))
-                total = jnp.add(*jnp.where(group.slots >= 0, taken, 0))
-            return total[:, :p] + _take(padded, group.own), total[:, p:]
+                total = jnp.add(*take(updates, group.sources))
+            own = total[:, :p] + take(padded, group.own)
+            return jnp.expand_dims(own, axis), jnp.expand_dims(total[:, p:], axis)
 
         padded, updates, pending = jnp.append(rhs, 0), None, []
         for level, factors in zip(self.levels, self.factors, strict=False):
@@ -139,14 +102,49 @@ class SparseInverse(eqx.Module):
 
         # The trace condition involves no coherence, so the fronts below neither feed it nor see it.
         last = self.levels[-1][0]
-        replaced, own = jnp.arange(last.own.size) == self.root.row, gathered(last, updates)[0][0]
+        replaced, own = (
+            jnp.arange(last.own.size) == self.root.row,
+            gathered(last, updates)[0].ravel(),
+        )
         own = own if transposed else jnp.where(replaced, rhs[last.own[0]], own)
         top = self.root.solve(own, transposed, tolerance)
         end = sum(group.own.size for group, *_ in pending)
         solution = jnp.pad(jnp.where(replaced & transposed, 0, top), (end, 0))
         for group, own, inverse, coupling in reversed(pending):
-            own = own - times(coupling, _take(solution, group.boundary))
+            own = own - times(coupling, jnp.expand_dims(take(solution, group.boundary), axis))
             end -= own.size
             own = times(inverse, own) if transposed else own
             solution = jax.lax.dynamic_update_slice(solution, own.ravel(), (end,))
-        return _take(solution.at[-len(top) :].set(top), self.positions)
+        return take(solution.at[-len(top) :].set(top), self.positions)
+
+
+@jax.jit
+def _factor(parts: Parts, fronts: Fronts, s: Any, shift: Any) -> SparseInverse:
+    rates = parts["rates"] if s is None else parts["rates"] * jnp.exp(-s * parts["weights"])
+    values = drift_entries(parts, fronts.indices) + rates @ jump_entries(parts, fronts.indices)
+    if shift is not None:
+        values = values.at[fronts.diagonal].add(-shift)
+    # A front may be singular where W is not. The slowest damping must not pass for that.
+    damping = abs(take(values, fronts.diagonal))
+    slowest = jnp.where(damping > 0, damping, jnp.inf).min()
+    scale = jnp.minimum(abs(values).max(), slowest / epsilon() ** 0.5)
+    factors: list[list[_Factors]] = []
+    updates, values = None, jnp.append(values, scale)  # the last is for the diagonal of padding
+    for level in fronts.levels[:-1]:
+        factors.append([])
+        complements = []
+        for group in level:
+            front, p = _assemble(group, values, updates), group.own.shape[1]
+            inverse = invert_each(front[:, :p, :p], scale)
+            right, left = inverse @ front[:, :p, p:], front[:, p:, :p]
+            factors[-1].append(_Factors(inverse, right, left))
+            complements.append(front[:, p:, p:] - left @ right)
+        updates = _joined(complements)
+    size = fronts.levels[-1][0].own.size
+    last = _assemble(fronts.levels[-1][0], values, updates)[0, :size, :size]
+    root = DenseInverse.of(last, jnp.ones(size) if shift is None else None, most_blocks=1)
+    slim = [
+        [g._replace(rows=None, columns=None, entries=None, places=None) for g in level]
+        for level in fronts.levels
+    ]
+    return SparseInverse(slim, fronts.positions, factors, root)
