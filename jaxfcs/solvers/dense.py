@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxfcs.linalg import BlockLU, invert
 from jaxfcs.solvers.refinement import rate_scale
 from jaxfcs.solvers.structure import Structure
+from jaxfcs.status import Status
 from jaxfcs.systems.base import FiniteSystem
 
 _BLOCK = 64
@@ -24,6 +25,7 @@ class DenseInverse(eqx.Module):
     row: jax.Array
     scale: jax.Array
     is_direct = True
+    failure = Status.NOT_UNIQUE
 
     @staticmethod
     def of(matrix: jax.Array, trace: jax.Array | None, most_blocks: int = 4) -> "DenseInverse":

@@ -1,7 +1,8 @@
 """The symbolic part of a multifrontal factorisation: which dense fronts there are, and how they link.
 
 All populations go in the last front, where the trace condition then causes no fill and the
-singularity of W meets full pivoting. The coherences are dissected.
+singularity of W meets full pivoting. Coherences that nothing damps need that pivoting too, and
+join them unless there are many. The other coherences are dissected.
 """
 
 import math
@@ -14,6 +15,7 @@ import scipy.sparse
 from jaxfcs.solvers.dissection import dissect
 
 _LEAF_SIZE = 20
+_MOST_UNDAMPED_LAST = 1000
 _LANES = 4  # products are a sixth quicker when their sides fill whole vector registers
 _PADDING_ALLOWED = 0.15
 _PADDING_RANGE = (3e7, 3e8)  # of `_work`: less is never worth a group, more always is
@@ -37,6 +39,7 @@ class Fronts(NamedTuple):
     levels: list[list[Group]]  # deepest first; the last is the front of the populations
     indices: tuple[Any, ...]  # (i, j, k, l) of each entry of W
     diagonal: Any  # the entry of W that each unknown has to itself
+    trace: Any  # which unknowns of the last front are populations
     positions: Any  # of each unknown in the vector of all `own`
 
     def _shapes(self) -> list[list[tuple[int, int, int]]]:
@@ -70,7 +73,9 @@ def analyse(
     first, second = np.divmod(np.arange(size) if unknowns is None else unknowns, dimension)
     entries = (couplings + scipy.sparse.eye_array(size, dtype=bool)).tocoo()
     rows, columns = entries.row.astype(np.int64), entries.col.astype(np.int64)
-    node = _nodes(rows, columns, first, second, dimension)
+    undamped = (first != second) & ~couplings.diagonal()
+    dissected = (first != second) & ~(undamped & (undamped.sum() <= _MOST_UNDAMPED_LAST))
+    node = _nodes(rows, columns, first, second, dissected)
     indices = tuple(
         x.astype(np.int32) for x in (first[rows], second[rows], first[columns], second[columns])
     )
@@ -90,20 +95,22 @@ def analyse(
     positions[order] = np.arange(len(order))
     levels = [[g._replace(boundary=positions[g.boundary]) for g in level] for level in levels]
     narrowed = jax.tree.map(lambda x: x.astype(np.int32) if x.max(initial=0) < 2**29 else x, levels)
-    return Fronts(narrowed, indices, np.flatnonzero(rows == columns), positions[:-1])
+    diagonal, trace = np.flatnonzero(rows == columns), (first == second)[~dissected]
+    return Fronts(narrowed, indices, diagonal, trace, positions[:-1])
 
 
-def _nodes(rows: Any, columns: Any, first: Any, second: Any, dimension: int) -> np.ndarray:
-    """Each unknown's node, with 0 for populations. Real and imaginary parts stay together."""
-    coherent = first != second
-    pair = np.minimum(first, second) * dimension + np.maximum(first, second)
+def _nodes(rows: Any, columns: Any, first: Any, second: Any, dissected: Any) -> np.ndarray:
+    """Each unknown's node, with 0 for the last front. Real and imaginary parts stay together."""
+    pair = np.minimum(first, second) * (max(first.max(), second.max()) + 1) + np.maximum(
+        first, second
+    )
     vertex, node = np.full(len(first), -1), np.zeros(len(first), np.int64)
-    pairs, vertex[coherent] = np.unique(pair[coherent], return_inverse=True)
+    pairs, vertex[dissected] = np.unique(pair[dissected], return_inverse=True)
     if len(pairs):
-        kept = coherent[rows] & coherent[columns]
+        kept = dissected[rows] & dissected[columns]
         ends = vertex[rows[kept]].astype(np.int32), vertex[columns[kept]].astype(np.int32)
         graph = scipy.sparse.csr_array((np.ones(kept.sum()), ends), (len(pairs),) * 2)
-        node[coherent] = dissect(graph + graph.T, _LEAF_SIZE)[vertex[coherent]]
+        node[dissected] = dissect(graph + graph.T, _LEAF_SIZE)[vertex[dissected]]
     return node
 
 

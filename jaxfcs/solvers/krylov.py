@@ -12,6 +12,7 @@ from jaxfcs.linalg import invert, unbatched
 from jaxfcs.precision import by_precision
 from jaxfcs.solvers.matrix_free import MatrixFree
 from jaxfcs.solvers.refinement import rate_scale
+from jaxfcs.status import Status
 from jaxfcs.systems.base import Parts
 from jaxfcs.systems.hermitian import Pair
 from jaxfcs.systems.lindblad import no_jump_part
@@ -65,6 +66,7 @@ class KrylovInverse(eqx.Module):
     modes: NoJumpModes
     shift: Any = None
     is_direct = False
+    failure = Status.NOT_CONVERGED
 
     @property
     def row(self) -> jax.Array:

@@ -16,7 +16,7 @@ from jaxfcs.solvers.choice import (
     structure_of,
 )
 from jaxfcs.solvers.dense import dense_memory
-from jaxfcs.solvers.krylov import krylov_memory
+from jaxfcs.solvers.krylov import RESTART, krylov_memory
 from jaxfcs.solvers.structure import Structure
 from jaxfcs.status import InputError
 from jaxfcs.systems.lindblad import Lindblad
@@ -71,8 +71,16 @@ def _costs(system: Lindblad, structure: Structure | None) -> list[_Cost]:
     if structure is not None:
         separator = float(_widest_level(structure) * d)
         memory = 8 * (20 * separator**2 + 400.0 * d**2) if structure.can_list_couplings else np.inf
-        costs.append(_Cost(3e9 + 30 * separator**3 + 1e5 * d**2, memory, "sparse"))
+        flops = 3e9 + 30 * separator**3 + 1e5 * d**2
+        # Where only a few states decay, GMRES ends within one cycle and fronts may be singular.
+        if _damped_states(structure) ** 2 < RESTART:
+            flops = max(flops, 2 * costs[-1].flops)
+        costs.append(_Cost(flops, memory, "sparse"))
     return costs
+
+
+def _damped_states(structure: Structure) -> int:
+    return int((structure.pattern["l_real"] | structure.pattern["l_imag"]).any((0, 1)).sum())
 
 
 def _widest_level(structure: Structure) -> int:

@@ -1,5 +1,6 @@
 """From an approximate inverse to solutions that are refined, checked and differentiable."""
 
+import dataclasses
 from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jaxfcs.solvers.double_double import DoubleDouble
 from jaxfcs.solvers.factored import probe_vector, singular_defect
 from jaxfcs.status import Status, first_failure
 from jaxfcs.systems.generator import Action
-from jaxfcs.tracing import detach, is_traced, while_loop
+from jaxfcs.tracing import detach, is_traced, peek, while_loop
 
 
 class Inverse(Protocol):
@@ -27,6 +28,10 @@ class Inverse(Protocol):
 
     @property
     def is_direct(self) -> bool: ...
+
+    @property
+    def failure(self) -> Any:
+        """The `Status` that it shows if no solution can be refined from this inverse."""
 
     def solve(self, rhs: jax.Array, transposed: bool, tolerance: Any) -> jax.Array:
         """An iterative solver stops once the residual has fallen by `tolerance`."""
@@ -80,8 +85,7 @@ class Refined(eqx.Module):
         response, slack = solver._iterate(
             probe, Goal(singular_defect() / 10, 1.0, steps, 0.0), False
         )
-        failure = Status.NOT_UNIQUE if inverse.is_direct else Status.NOT_CONVERGED
-        status = first_failure((~(slack.sum() <= singular_defect() * probe.sum()), failure))
+        status = first_failure((~(slack.sum() <= singular_defect() * probe.sum()), inverse.failure))
         is_mild = epsilon() * fixed.absolute().apply(abs(response)).sum() <= 1e-7 * probe.sum()
         return Refined(action, fixed, inverse, compensated, gauge, is_mild, status)
 
@@ -92,7 +96,10 @@ class Refined(eqx.Module):
         return self._solve(jnp.where(self._is_gauge(), 0, rhs))
 
     def solve_adjoint(self, rhs: jax.Array) -> jax.Array:
-        if self._compensated is not None:
+        if self._compensated is not None and peek(self._is_mild):
+            plain = dataclasses.replace(self, _compensated=None)
+            solution = plain._iterate(rhs, Goal(1e-6, 1.0, self._goal().steps), True)[0]
+        elif self._compensated is not None:
             target = jnp.where(self._is_mild, 1e-6, epsilon())
             goal = self._goal()._replace(
                 target=target, floor=jnp.where(self._is_mild, 1, self._goal().floor)
@@ -149,18 +156,10 @@ class Refined(eqx.Module):
 
     def _approximate(self, rhs: jax.Array, transposed: bool, tolerance: Any) -> jax.Array:
         """The inverse, moved from its own replaced row to the gauge."""
-        gauge, trace = self._is_gauge(), self._fixed.trace
-        row = jnp.arange(len(rhs)) == self._inverse.row
-
-        def at(place: jax.Array, vector: jax.Array) -> jax.Array:
-            return jnp.where(place, vector, 0).sum()
-
+        places = self._fixed.trace, self._gauge, self._inverse.row
         if transposed:
-            solution = self._inverse.solve(rhs, True, tolerance)
-            inner = jnp.where(row, 0, solution)
-            return jnp.where(gauge, at(row, solution), inner - trace * at(gauge, inner))
-        balanced = jnp.where(gauge, -at(~gauge, trace * rhs), rhs)
-        return self._inverse.solve(jnp.where(row, at(gauge, rhs), balanced), False, tolerance)
+            return _solution_in_gauge(self._inverse.solve(rhs, True, tolerance), *places)
+        return self._inverse.solve(_rhs_for_row(rhs, *places), False, tolerance)
 
     def _residual(self, rhs: jax.Array, x: Any, transposed: bool) -> jax.Array:
         if self._compensated is None:
@@ -241,9 +240,33 @@ class _Progress(NamedTuple):
     steps: jax.Array
 
 
+def _at(place: jax.Array, vector: jax.Array) -> jax.Array:
+    return jnp.where(place, vector, 0).sum()
+
+
+@jax.jit
+def _rhs_for_row(rhs: jax.Array, trace: jax.Array, gauge: Any, row: Any) -> jax.Array:
+    is_gauge, is_row = (jnp.arange(len(rhs)) == place for place in (gauge, row))
+    balanced = jnp.where(is_gauge, -_at(~is_gauge, trace * rhs), rhs)
+    return jnp.where(is_row, _at(is_gauge, rhs), balanced)
+
+
+@jax.jit
+def _solution_in_gauge(solution: jax.Array, trace: jax.Array, gauge: Any, row: Any) -> jax.Array:
+    is_gauge, is_row = (jnp.arange(len(solution)) == place for place in (gauge, row))
+    inner = jnp.where(is_row, 0, solution)
+    return jnp.where(is_gauge, _at(is_row, solution), inner - trace * _at(is_gauge, inner))
+
+
 def _busiest_population(action: Action, inverse: Inverse) -> jax.Array:
     unit = (jnp.arange(len(action.trace)) == inverse.row) * inverse.scale
-    state = abs(inverse.solve(unit, False, jnp.zeros((), unit.dtype)))
+    return _largest_flux(
+        action, inverse.solve(unit, False, jnp.zeros((), unit.dtype)), inverse.scale
+    )
+
+
+@jax.jit
+def _largest_flux(action: Action, state: jax.Array, scale: jax.Array) -> jax.Array:
     # The second term picks the dark state when nothing flows.
-    flux = action.absolute().apply(state) + epsilon() ** 3 * inverse.scale * state
+    flux = action.absolute().apply(abs(state)) + epsilon() ** 3 * scale * abs(state)
     return jnp.argmax(jnp.where(action.trace > 0, jnp.nan_to_num(flux), -1))

@@ -13,6 +13,7 @@ from jaxfcs.linalg import invert_each, single_threaded_blas, take
 from jaxfcs.precision import epsilon
 from jaxfcs.solvers.dense import DenseInverse
 from jaxfcs.solvers.fronts import Fronts, Group
+from jaxfcs.status import Status
 from jaxfcs.systems.base import Parts
 from jaxfcs.systems.lindblad import drift_entries, jump_entries
 from jaxfcs.tracing import is_traced
@@ -58,6 +59,9 @@ class SparseInverse(eqx.Module):
     positions: jax.Array
     factors: list[list[_Factors]]
     root: DenseInverse
+    row: jax.Array
+    scale: jax.Array
+    failure: jax.Array
     is_direct = True
 
     @staticmethod
@@ -67,28 +71,19 @@ class SparseInverse(eqx.Module):
         with single_threaded_blas():
             return jax.block_until_ready(_factor(parts, fronts, s, shift))
 
-    @property
-    def row(self) -> jax.Array:
-        return self.levels[-1][0].own[0, self.root.row]
-
-    @property
-    def scale(self) -> jax.Array:
-        return self.root.scale
-
     @jax.jit(static_argnames="transposed")
     def solve(self, rhs: jax.Array, transposed: bool, tolerance: Any) -> jax.Array:
-        # Vectors stay columns or rows throughout: each reshaping would be one more kernel to compile.
-        axis = 1 if transposed else 2
-
         def times(matrices: jax.Array, x: jax.Array) -> jax.Array:
-            return x @ matrices if transposed else matrices @ x
+            # As quick as a batched product, for which XLA would compile a kernel of each shape.
+            return (
+                (matrices * x[:, :, None]).sum(1) if transposed else (matrices * x[:, None]).sum(2)
+            )
 
         def gathered(group: Group, updates: jax.Array | None) -> tuple[jax.Array, jax.Array]:
             total, p = jnp.zeros(group.sources.shape[1:], rhs.dtype), group.own.shape[1]
             if updates is not None:
                 total = jnp.add(*take(updates, group.sources))
-            own = total[:, :p] + take(padded, group.own)
-            return jnp.expand_dims(own, axis), jnp.expand_dims(total[:, p:], axis)
+            return total[:, :p] + take(padded, group.own), total[:, p:]
 
         padded, updates, pending = jnp.append(rhs, 0), None, []
         for level, factors in zip(self.levels, self.factors, strict=False):
@@ -100,34 +95,42 @@ class SparseInverse(eqx.Module):
                 pending.append((group, own, inverse, left if transposed else right))
             updates = _joined(passed_on)
 
-        # The trace condition involves no coherence, so the fronts below neither feed it nor see it.
+        # The trace condition lies within the last front, so those below neither feed it nor see it.
         last = self.levels[-1][0]
         replaced, own = (
             jnp.arange(last.own.size) == self.root.row,
-            gathered(last, updates)[0].ravel(),
+            gathered(last, updates)[0][0],
         )
         own = own if transposed else jnp.where(replaced, rhs[last.own[0]], own)
         top = self.root.solve(own, transposed, tolerance)
         end = sum(group.own.size for group, *_ in pending)
         solution = jnp.pad(jnp.where(replaced & transposed, 0, top), (end, 0))
         for group, own, inverse, coupling in reversed(pending):
-            own = own - times(coupling, jnp.expand_dims(take(solution, group.boundary), axis))
+            own = own - times(coupling, take(solution, group.boundary))
             end -= own.size
             own = times(inverse, own) if transposed else own
             solution = jax.lax.dynamic_update_slice(solution, own.ravel(), (end,))
         return take(solution.at[-len(top) :].set(top), self.positions)
 
 
+def _regularised(values: jax.Array, fronts: Fronts, shift: Any) -> tuple[jax.Array, ...]:
+    """Entries whose fronts are seldom singular, the scale of their pivots, and if any changed."""
+    diagonal = take(values, fronts.diagonal) - (0 if shift is None else shift)
+    # The slowest damping must not pass for a pivot that was lost.
+    slowest = jnp.where(diagonal == 0, jnp.inf, abs(diagonal)).min()
+    scale = jnp.minimum(abs(values).max(), slowest / epsilon() ** 0.5)
+    # Raised pivots compound where they are many; a little dephasing bounds every inverse.
+    undamped = (diagonal == 0).at[fronts.levels[-1][0].own[0]].set(False)
+    diagonal = jnp.where(undamped, -(epsilon() ** 0.5) * scale, diagonal)
+    return values.at[fronts.diagonal].set(diagonal), scale, undamped.any()
+
+
 @jax.jit
 def _factor(parts: Parts, fronts: Fronts, s: Any, shift: Any) -> SparseInverse:
     rates = parts["rates"] if s is None else parts["rates"] * jnp.exp(-s * parts["weights"])
     values = drift_entries(parts, fronts.indices) + rates @ jump_entries(parts, fronts.indices)
-    if shift is not None:
-        values = values.at[fronts.diagonal].add(-shift)
-    # A front may be singular where W is not. The slowest damping must not pass for that.
-    damping = abs(take(values, fronts.diagonal))
-    slowest = jnp.where(damping > 0, damping, jnp.inf).min()
-    scale = jnp.minimum(abs(values).max(), slowest / epsilon() ** 0.5)
+    (top,) = fronts.levels[-1]
+    values, scale, is_dephased = _regularised(values, fronts, shift)
     factors: list[list[_Factors]] = []
     updates, values = None, jnp.append(values, scale)  # the last is for the diagonal of padding
     for level in fronts.levels[:-1]:
@@ -140,11 +143,13 @@ def _factor(parts: Parts, fronts: Fronts, s: Any, shift: Any) -> SparseInverse:
             factors[-1].append(_Factors(inverse, right, left))
             complements.append(front[:, p:, p:] - left @ right)
         updates = _joined(complements)
-    size = fronts.levels[-1][0].own.size
-    last = _assemble(fronts.levels[-1][0], values, updates)[0, :size, :size]
-    root = DenseInverse.of(last, jnp.ones(size) if shift is None else None, most_blocks=1)
+    last = _assemble(top, values, updates)[0, : top.own.size, : top.own.size]
+    root = DenseInverse.of(last, fronts.trace if shift is None else None, most_blocks=1)
     slim = [
         [g._replace(rows=None, columns=None, entries=None, places=None) for g in level]
         for level in fronts.levels
     ]
-    return SparseInverse(slim, fronts.positions, factors, root)
+    failure = jnp.where(is_dephased, Status.NOT_CONVERGED.value, Status.NOT_UNIQUE.value)
+    return SparseInverse(
+        slim, fronts.positions, factors, root, top.own[0, root.row], root.scale, failure
+    )

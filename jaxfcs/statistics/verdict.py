@@ -92,4 +92,4 @@ def input_checks(system: Any, structure: Any = None) -> list[tuple[Any, Any]]:
 
 def assess(factored: Any, expansion: Expansion, largest_weight: Any) -> Verdict:
     bounds = error_bounds(*detach((factored, expansion)))
-    return judge(expansion.theta, bounds, detach(largest_weight))
+    return jax.jit(judge)(expansion.theta, bounds, detach(largest_weight))
