@@ -1,8 +1,10 @@
 """The largest order and the memory that a computation may ask for."""
 
+import ctypes
 import functools
 import numbers
 import os
+import platform
 from pathlib import Path
 
 import jax
@@ -49,3 +51,9 @@ def require_memory(needed: float, what: str, way_out: str, *, on_host: bool = Fa
             f"{what} is too large: it needs about {needed / 1e9:,.1f} GB of memory and there are "
             f"{available / 1e9:.1f} GB. {way_out}"
         )
+
+
+def release_freed_memory() -> None:
+    """glibc keeps what each thread has freed, which after large factors comes to gigabytes."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

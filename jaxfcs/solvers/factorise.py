@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from jaxfcs.limits import require_memory
+from jaxfcs.limits import host_memory, release_freed_memory, require_memory
 from jaxfcs.solvers.choice import Choice, size_of
 from jaxfcs.solvers.compensated import compensated
 from jaxfcs.solvers.dense import dense_inverse
@@ -75,4 +75,6 @@ def shifted_inverses(system: Lindblad, s: jax.Array, choice: Choice) -> Callable
 
 def _fronts(structure: Any) -> Fronts:
     require_memory(structure.fronts.memory, "system, for the sparse solver,", "Use fewer states.")
+    if structure.fronts.memory > host_memory() / 8:
+        release_freed_memory()
     return structure.fronts

@@ -118,7 +118,8 @@ class _Sets:
     """A sorted set of unknowns for each node."""
 
     def __init__(self, nodes: np.ndarray, unknowns: np.ndarray, size: int) -> None:
-        self.size, self._keys = size, np.unique(nodes * (size + 1) + unknowns)
+        keys = np.sort(nodes * (size + 1) + unknowns)  # np.unique hashes, several times more slowly
+        self.size, self._keys = size, keys[np.diff(keys, prepend=-1) > 0]
         self.nodes, self.unknowns = np.divmod(self._keys, size + 1)
 
     def _starts(self, nodes: np.ndarray) -> np.ndarray:
@@ -146,7 +147,7 @@ class _Level(NamedTuple):
     boundaries: _Sets
     layout: dict[int, tuple[int, int, int]]  # each node's matrix start, vector start and stride
 
-    def links(self, parents: np.ndarray, unknowns: np.ndarray) -> tuple[np.ndarray, ...]:
+    def links(self, parents: np.ndarray, unknowns: np.ndarray) -> tuple[Any, Any, Any]:
         """The `rows`, `columns` and `sources` of a group."""
         children = 2 * parents + np.arange(2)[:, None]
         # A child that does not exist lacks every unknown, so the padding of any front will do.
