@@ -4,6 +4,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+ABOUT_ROUNDING = {"cumulants", "gaussian", "large", "scan", "scgf", "stores", "distributed"}
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
@@ -25,3 +27,10 @@ def _release_compiled_code():
     """Each kernel holds memory maps, of which a process may have only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _optimise_where_rounding_is_tested(request):
+    """Elsewhere LLVM's optimiser is left out, which saves a third of the time to compile."""
+    name = request.module.__name__.removeprefix("test_")
+    jax.config.update("jax_disable_most_optimizations", name not in ABOUT_ROUNDING)

@@ -1,6 +1,7 @@
 """Independent answers: stored 256-bit cumulants, and the same computed with mpmath."""
 
 import json
+from math import factorial
 from pathlib import Path
 
 import mpmath
@@ -74,23 +75,35 @@ def eigenvalue_theta(system, s):
     return np.linalg.eigvals(generator + tilt).real.max()
 
 
+def slope(function, x, step=1e-2):
+    """A central difference of eighth order."""
+    weights = enumerate([4 / 5, -1 / 5, 4 / 105, -1 / 280], 1)
+    return sum(w * (function(x + k * step) - function(x - k * step)) for k, w in weights) / step
+
+
+def cumulants(system, order, number=lambda x: x, invert=np.linalg.inv):
+    """Rayleigh–Schrödinger perturbation theory, in any kind of number."""
+    generator, terms = superoperators(system, number)
+    trace = np.eye(system.dimension, dtype=int).ravel()
+    generator[0] = trace
+    inverse = invert(generator)
+    tilts = [
+        sum(t * w**m for w, t in zip(number(system.weights), terms, strict=True)) / factorial(m)
+        for m in range(order + 1)
+    ]
+    states, theta = [inverse[:, 0]], [0]
+    for n in range(1, order + 1):
+        source = sum(tilts[n - j] @ states[j] for j in range(n))
+        theta.append(trace @ source)
+        rhs = sum(states[j] * theta[n - j] for j in range(n)) - source
+        rhs[0] = 0
+        states.append(inverse @ rhs)
+    return np.array([float(theta[n].real * factorial(n)) for n in range(1, order + 1)])
+
+
 def precise_cumulants(system, order):
-    """Rayleigh–Schrödinger perturbation theory in 100 digits."""
+    def invert(matrix):
+        return np.array((mpmath.matrix(matrix.tolist()) ** -1).tolist())
+
     with mpmath.workdps(100):
-        generator, terms = superoperators(system, np.vectorize(mpmath.mpc, otypes=[object]))
-        trace = np.eye(system.dimension, dtype=int).ravel()
-        generator[0] = trace
-        inverse = np.array((mpmath.matrix(generator.tolist()) ** -1).tolist())
-        tilts = [
-            sum(t * mpmath.mpf(w) ** m for w, t in zip(system.weights.tolist(), terms, strict=True))
-            / mpmath.factorial(m)
-            for m in range(order + 1)
-        ]
-        states, theta = [inverse[:, 0]], [0]
-        for n in range(1, order + 1):
-            source = sum(tilts[n - j] @ states[j] for j in range(n))
-            theta.append(trace @ source)
-            rhs = sum(states[j] * theta[n - j] for j in range(n)) - source
-            rhs[0] = 0
-            states.append(inverse @ rhs)
-        return np.array([float(theta[n].real * mpmath.factorial(n)) for n in range(1, order + 1)])
+        return cumulants(system, order, np.vectorize(mpmath.mpc, otypes=[object]), invert)

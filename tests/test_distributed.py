@@ -81,7 +81,9 @@ KERNELS = {
         lambda x: fcs.cumulants(fcs.models.squeezed_pair(1.0, x, 1.0), 2)[1]
     )(g),
     "fit": fit_gradient,
+    "sparse": lambda h: spins(h, solver=SPARSE_PLAN),
 }
+SPARSE_PLAN = fcs.plan(fcs.models.same_polarisability, {"h": 0.5, "gamma": 1.0}, solver="sparse")
 PLAN = fcs.plan(fcs.models.same_polarisability, {"h": 0.5, "gamma": 1.0})
 
 

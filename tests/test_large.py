@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
+import scipy.linalg
 from mpmath import hyper
 from numpy.testing import assert_allclose
 
@@ -46,26 +47,27 @@ def test_krylov_at_an_exceptional_point_on_a_dark_state_and_in_scans_and_fits():
     result = fcs.scan(free_spins, {"omega": [0.0, 1.0]}, 2)
     assert result.solver == "krylov"
     assert_allclose(result.cumulants, [[0, 0], [4, 4 / 3]], rtol=1e-9, atol=1e-11)
-    assert_allclose(fcs.scgf(free_spins(1.0), -0.3), 12 * np.expm1(0.1), rtol=1e-9)
+    assert_allclose(fcs.scgf(free_spins(1.0), -0.3, solver="krylov"), 12 * np.expm1(0.1), rtol=1e-9)
     found = fcs.fit(free_spins, fcs.Measurement([4.0], errors=0.01), {"omega": 0.9})
     assert found.converged
     assert_allclose(found.params["omega"], 1, rtol=1e-8)
 
 
 @pytest.mark.parametrize("solver", ["sparse", "krylov"])
-def test_states_theta_and_gradients_match_the_dense_solver(solver):
+def test_states_theta_and_gradients_against_numpy(solver):
     def model(x):
         # The second term is zero at x = 0, so the pattern of zeros does not show it.
         system = fcs.models.jaynes_cummings(0.3, 0.4, 1.0, 6)
         return fcs.Lindblad(system.hamiltonian + x * np.eye(12)[::-1], system.jumps)
 
-    def results(solver):
-        gradient = jax.grad(lambda x: fcs.cumulants(model(x), 2, solver=solver)[1])(0.0)
-        theta = jax.value_and_grad(lambda s: fcs.scgf(model(0.0), s, solver=solver))(-0.2)
-        return gradient, theta, fcs.steady_state(model(0.0), solver=solver)
-
-    for found, expected in zip(results(solver), results("dense"), strict=True):
-        assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
+    gradient = jax.grad(lambda x: fcs.cumulants(model(x), 2, solver=solver)[1])(0.0)
+    assert_allclose(gradient, ref.slope(lambda x: ref.cumulants(model(x), 2)[1], 0.0), rtol=1e-9)
+    theta, slope = jax.value_and_grad(lambda s: fcs.scgf(model(0.0), s, solver=solver))(-0.2)
+    assert_allclose(theta, ref.eigenvalue_theta(model(0.0), -0.2), rtol=1e-9)
+    assert_allclose(slope, ref.slope(lambda s: ref.eigenvalue_theta(model(0.0), s), -0.2), 1e-9)
+    (null,) = scipy.linalg.null_space(ref.superoperators(model(0.0))[0]).T
+    state = null.reshape(12, 12).T
+    assert_allclose(fcs.steady_state(model(0.0), solver=solver), state / state.trace(), 1e-9, 1e-12)
 
 
 def test_a_solve_that_fails_is_never_a_result():

@@ -32,6 +32,15 @@ def test_near_an_exceptional_point_the_error_is_honest():
     ref.assert_honest(result.theta, result.error, 2 * np.expm1(-s / 3))
 
 
+@given(st.integers(0, 10_000))
+def test_an_exceptional_point_is_flagged_in_any_basis(seed):
+    atom = ref.transformed(fcs.models.driven_atom(1.0, 4.0), ref.random_unitary(seed, 2))
+    s = np.array([25, 40, 60])
+    with pytest.warns(fcs.AccuracyWarning):
+        result = fcs.scgf(atom, s, full_output=True)
+    ref.assert_honest(result.theta, result.error, 2 * np.expm1(-s / 3))
+
+
 def test_single_level_as_a_rate_matrix():
     level = fcs.RateMatrix([[9.0, 2.0], [0.5, -9.0]], weights=[[0, 1], [0, 0]])
     assert_allclose(fcs.scgf(level, S), -1.25 + np.sqrt(1.5**2 + 4 * np.exp(-S)) / 2, atol=1e-13)

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import reference as ref
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
@@ -41,7 +42,7 @@ def test_a_front_may_be_singular_though_every_coherence_decays(unit):
     system = fcs.Lindblad(unit * hamiltonian, [jump], [unit])
     found = fcs.cumulants(system, 2, solver="sparse")
     assert_allclose(found[0], unit * np.trace(jump @ jump) / 16, rtol=1e-13)
-    assert_allclose(found, fcs.cumulants(system, 2, solver="dense"), rtol=1e-11)
+    assert_allclose(found, ref.cumulants(system, 2), rtol=1e-11)
 
 
 def ballistic_ring(gamma, sites):

@@ -15,7 +15,7 @@ import scipy.sparse
 from jaxfcs.solvers.dissection import dissect
 
 _LEAF_SIZE = 20
-_MOST_UNDAMPED_LAST = 1000
+_MOST_UNDAMPED_IN_LAST_FRONT = 1000
 _LANES = 4  # products are a sixth quicker when their sides fill whole vector registers
 _PADDING_ALLOWED = 0.15
 _PADDING_RANGE = (3e7, 3e8)  # of `_work`: less is never worth a group, more always is
@@ -74,7 +74,7 @@ def analyse(
     entries = (couplings + scipy.sparse.eye_array(size, dtype=bool)).tocoo()
     rows, columns = entries.row.astype(np.int64), entries.col.astype(np.int64)
     undamped = (first != second) & ~couplings.diagonal()
-    dissected = (first != second) & ~(undamped & (undamped.sum() <= _MOST_UNDAMPED_LAST))
+    dissected = (first != second) & ~(undamped & (undamped.sum() <= _MOST_UNDAMPED_IN_LAST_FRONT))
     node = _nodes(rows, columns, first, second, dissected)
     indices = tuple(
         x.astype(np.int32) for x in (first[rows], second[rows], first[columns], second[columns])
@@ -101,9 +101,8 @@ def analyse(
 
 def _nodes(rows: Any, columns: Any, first: Any, second: Any, dissected: Any) -> np.ndarray:
     """Each unknown's node, with 0 for the last front. Real and imaginary parts stay together."""
-    pair = np.minimum(first, second) * (max(first.max(), second.max()) + 1) + np.maximum(
-        first, second
-    )
+    low, high = np.sort([first, second], axis=0)
+    pair = low * (high.max() + 1) + high
     vertex, node = np.full(len(first), -1), np.zeros(len(first), np.int64)
     pairs, vertex[dissected] = np.unique(pair[dissected], return_inverse=True)
     if len(pairs):

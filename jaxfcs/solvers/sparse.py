@@ -18,7 +18,13 @@ from jaxfcs.systems.base import Parts
 from jaxfcs.systems.lindblad import drift_entries, jump_entries
 from jaxfcs.tracing import is_traced
 
-_WIDEST_ON_ONE_THREAD = 1000
+_WIDEST_ON_ONE_THREAD = 1000  # wider fronts leave LAPACK enough work for many cores
+_ORDERLY: dict[str, Any] = {
+    "indices_are_sorted": True,
+    "unique_indices": True,
+    "mode": "promise_in_bounds",
+    "wrap_negative_indices": False,
+}
 
 
 class _Factors(NamedTuple):
@@ -37,14 +43,7 @@ def _assemble(group: Group, values: jax.Array, updates: jax.Array | None) -> jax
     else:
         links = zip(group.rows, group.columns, strict=True)
         inherited = jnp.add(*(take(updates, r[:, :, None] + c[:, None, :]) for r, c in links))
-    places = inherited.ravel().at[group.places]
-    promises: Any = {"indices_are_sorted": True, "unique_indices": True}
-    total = places.add(
-        take(values, group.entries),
-        mode="promise_in_bounds",
-        wrap_negative_indices=False,
-        **promises,
-    )
+    total = inherited.ravel().at[group.places].add(take(values, group.entries), **_ORDERLY)
     return total.reshape(inherited.shape)
 
 
@@ -75,9 +74,9 @@ class SparseInverse(eqx.Module):
     def solve(self, rhs: jax.Array, transposed: bool, tolerance: Any) -> jax.Array:
         def times(matrices: jax.Array, x: jax.Array) -> jax.Array:
             # As quick as a batched product, for which XLA would compile a kernel of each shape.
-            return (
-                (matrices * x[:, :, None]).sum(1) if transposed else (matrices * x[:, None]).sum(2)
-            )
+            if transposed:
+                return (matrices * x[:, :, None]).sum(1)
+            return (matrices * x[:, None]).sum(2)
 
         def gathered(group: Group, updates: jax.Array | None) -> tuple[jax.Array, jax.Array]:
             total, p = jnp.zeros(group.sources.shape[1:], rhs.dtype), group.own.shape[1]
@@ -97,10 +96,8 @@ class SparseInverse(eqx.Module):
 
         # The trace condition lies within the last front, so those below neither feed it nor see it.
         last = self.levels[-1][0]
-        replaced, own = (
-            jnp.arange(last.own.size) == self.root.row,
-            gathered(last, updates)[0][0],
-        )
+        replaced = jnp.arange(last.own.size) == self.root.row
+        own = gathered(last, updates)[0][0]
         own = own if transposed else jnp.where(replaced, rhs[last.own[0]], own)
         top = self.root.solve(own, transposed, tolerance)
         end = sum(group.own.size for group, *_ in pending)
@@ -114,7 +111,7 @@ class SparseInverse(eqx.Module):
 
 
 def _regularised(values: jax.Array, fronts: Fronts, shift: Any) -> tuple[jax.Array, ...]:
-    """Entries whose fronts are seldom singular, the scale of their pivots, and if any changed."""
+    """Entries that keep fronts regular, the scale of pivots, and whether it took dephasing."""
     diagonal = take(values, fronts.diagonal) - (0 if shift is None else shift)
     # The slowest damping must not pass for a pivot that was lost.
     slowest = jnp.where(diagonal == 0, jnp.inf, abs(diagonal)).min()

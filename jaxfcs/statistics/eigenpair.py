@@ -57,6 +57,16 @@ def assess_eigenvalue(theta: Any, error: Any, counted: Any, ceiling: Any) -> jax
     return ~(vanishes | (error <= warning_level() * jnp.maximum(abs(theta), 1e-2 * counted)))
 
 
+def _amplification(inverse: jax.Array, rounding: jax.Array) -> jax.Array:
+    """The spectral radius of |inverse| · rounding: near one, round-off can make the matrix singular."""
+
+    def step(vector: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        image = abs(inverse) @ (rounding @ vector)
+        return image / jnp.where(image.sum() > 0, image.sum(), 1), image.sum()
+
+    return jax.lax.scan(step, jnp.ones_like(inverse[0]), length=4)[1][-1]
+
+
 def find_eigenpair(system: FiniteSystem, s: jax.Array, structure: Structure | None) -> Eigenpair:
     generator = system._generator(structure.unknowns if structure else None)
     trace, bias = generator.trace, generator.counted(jnp.expm1(-s * generator.weights))
@@ -81,6 +91,14 @@ def find_eigenpair(system: FiniteSystem, s: jax.Array, structure: Structure | No
     scale = abs(matrix).max()
     error = jnp.fmin(error, scale * jnp.cbrt(slack.sum() / scale)) + doubt
     shifted = matrix - theta * jnp.eye(len(matrix)) - jnp.where(scale > 0, scale, 1) * projector
+    # θ may also be well conditioned itself, yet tie with an exceptional point that is not. Just
+    # above θ, round-off then counts for far more than θ's own condition explains.
+    step = by_precision(1e-7, 1e-2) * scale
+    above = matrix - (theta + step) * jnp.eye(len(matrix))
+    deflated, resolvent = jax.vmap(invert)(jnp.stack([shifted, above]))
+    gain = _amplification(resolvent, epsilon() * (generator.magnitude + abs(bias)))
+    tied = gain > jnp.maximum(by_precision(1e-4, 1e-2), 100 * abs(left) @ rounding / step)
+    error = jnp.where(tied, jnp.maximum(error, scale * epsilon() ** (1 / 3)), error)
     found = converged & jnp.isfinite(theta)
     return Eigenpair(
         jnp.append(state, theta),
@@ -91,6 +109,6 @@ def find_eigenpair(system: FiniteSystem, s: jax.Array, structure: Structure | No
         first_failure((~found, Status.NOT_CONVERGED)),
         left,
         projector,
-        invert(shifted),
+        deflated,
         structure,
     )

@@ -13,7 +13,7 @@ from jaxfcs.statistics.autodiff import autodiff
 from jaxfcs.statistics.expansion import Expansion
 from jaxfcs.statistics.moments import by_moments
 from jaxfcs.statistics.recursion import recursion
-from jaxfcs.statistics.tuned import HIGHEST_ORDER, in_long_batches, with_plan
+from jaxfcs.statistics.tuned import in_long_batches, is_unrolled, may_hurry, with_plan
 from jaxfcs.statistics.verdict import Estimate, assess, conclude, input_checks
 from jaxfcs.status import Status
 from jaxfcs.systems.base import FiniteSystem
@@ -45,15 +45,10 @@ def _(system: FiniteSystem, order: int, method: str, choice: Choice) -> Estimate
             lambda varying: estimate(varying, order, "recursion", dense),
             lambda varying: by_moments(varying, order, choice.structure),
         )(system)
-    if method == "recursion" and order <= HIGHEST_ORDER and is_traced(system):
-        if choice.solver == "unrolled":
-            return with_plan(system, order, choice, general)
-        if (
-            choice.solver == "dense"
-            and not (choice.careful or choice.thorough)
-            and peek(system) is None
-        ):
-            return in_long_batches(system, order, choice, general)
+    if is_unrolled(choice, order, method) and is_traced(system):
+        return with_plan(system, order, choice, general)
+    if may_hurry(choice, order, method) and peek(system) is None:
+        return in_long_batches(system, order, choice, general)
     return general(system)
 
 

@@ -1,5 +1,6 @@
 """θ(s) of a large system: Arnoldi iteration on (shift − W_s)⁻¹, for shifts that close in from above."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from jaxfcs.linalg import unbatched
 from jaxfcs.precision import by_precision, epsilon
 from jaxfcs.solvers.choice import Choice
 from jaxfcs.solvers.factorise import operator_action, shifted_inverses
+from jaxfcs.solvers.matrix_free import MatrixFree
 from jaxfcs.statistics.eigenpair import assess_eigenvalue
 from jaxfcs.statistics.verdict import input_checks
 from jaxfcs.status import InputError, Status, first_failure
@@ -20,11 +22,18 @@ _KRYLOV_DIMENSION = 16
 _MOST_SHIFTS = 12
 
 
-class _Search(NamedTuple):
-    shift: jax.Array
+class _Modes(NamedTuple):
     right: jax.Array
     left: jax.Array
-    defect: jax.Array
+    defect: jax.Array  # of each, weighted by the other, as it enters the error of θ
+
+
+class _Search(NamedTuple):
+    shift: jax.Array
+    distance: jax.Array  # from the shift down to the latest estimate of θ
+    latest: _Modes
+    best: _Modes
+    stalled: jax.Array
     shifts: jax.Array
 
 
@@ -46,45 +55,68 @@ def _extend(basis: jax.Array, projected: jax.Array, k: Any, image: jax.Array) ->
 
 
 def _dominant(apply: Callable, start: jax.Array) -> tuple[jax.Array, ...]:
+    """`apply` is also told whether its vector is the first."""
     basis = jnp.zeros((_KRYLOV_DIMENSION + 1, len(start))).at[0].set(start / jnp.linalg.norm(start))
-    projected, one = (
-        jnp.zeros((_KRYLOV_DIMENSION + 1, _KRYLOV_DIMENSION)),
-        jnp.ones((), start.dtype),
-    )
-    basis, _, _, value, coefficients, residual = while_loop(
+    projected = jnp.zeros((_KRYLOV_DIMENSION + 1, _KRYLOV_DIMENSION))
+    one = jnp.ones((), start.dtype)
+    basis, projected, _, value, coefficients, residual = while_loop(
         lambda state: (state[2] < _KRYLOV_DIMENSION) & (state[-1] > 10 * epsilon()),
-        lambda state: _extend(*state[:3], apply(state[0][state[2]])),
+        lambda state: _extend(*state[:3], apply(state[0][state[2]], state[2] == 0)),
         (basis, projected, jnp.int32(0), one, projected[0], one),
     )
-    return value, coefficients @ basis[:-1], residual
+    # The image of the Ritz vector comes free, and is better in its tiny entries.
+    return value, projected @ coefficients @ basis, residual
 
 
-def _search(system: Lindblad, s: jax.Array, way: Choice) -> _Search:
+@jax.jit
+def _measured(tilted: MatrixFree, right: jax.Array, left: jax.Array, rate: jax.Array) -> _Modes:
+    right /= tilted.trace @ right
+    image, coimage = tilted.apply(right), tilted.transposed().apply(left)
+    theta = left @ image / (left @ right)
+    misfit = abs(left) @ abs(image - theta * right) + abs(right) @ abs(coimage - theta * left)
+    defect = misfit / (abs(left) @ (tilted.absolute().apply(abs(right)) + rate * abs(right)))
+    return _Modes(right, left, jnp.nan_to_num(defect, nan=jnp.inf))
+
+
+def _search(system: Lindblad, s: jax.Array, way: Choice, rate: jax.Array) -> _Modes:
     action = operator_action(system, way)
     tilted, trace, inverse_at = action.tilted(s), action.trace, shifted_inverses(system, s, way)
     # θ is at most the top of the spectrum of W_s†[1], which Gershgorin's circles bound.
     real, imaginary = action.transposed().to_matrix(tilted.transposed().apply(trace))
     bound = ((abs(real) + abs(imaginary)).sum(1) - 2 * jnp.maximum(-real.diagonal(), 0)).max()
-    rate = trace @ action.channels(trace).sum(0) / trace.sum()
+    target = by_precision(1e-13, 1e-6)
 
     def closer(search: _Search) -> _Search:
-        inverse, tolerance = inverse_at(search.shift), by_precision(1e-13, 1e-6)
-        value, right, doubt = _dominant(lambda x: -inverse.solve(x, False, tolerance), search.right)
-        _, left, _ = _dominant(lambda x: -inverse.solve(x, True, tolerance), search.left)
-        right /= trace @ right
-        image = tilted.apply(right)
-        defect = (
-            abs(image - (trace @ image) * right).sum() / tilted.absolute().apply(abs(right)).sum()
-        )
+        inverse, guess = inverse_at(search.shift), search.shift - search.distance
+
+        def resolvent(transposed: bool, x: jax.Array, is_first: jax.Array) -> jax.Array:
+            # The first vector is nearly the answer, so only its residual meets the inexact solve.
+            refines = is_first & (search.shifts > 0)
+            residual = (tilted.transposed() if transposed else tilted).apply(x) - guess * x
+            image = -inverse.solve(jnp.where(refines, residual, x), transposed, target)
+            return jnp.where(refines, (x + image) / search.distance, image)
+
+        value, right, doubt = _dominant(functools.partial(resolvent, False), search.latest.right)
+        _, left, _ = _dominant(functools.partial(resolvent, True), search.latest.left)
+        latest = _measured(tilted, right, left, rate)
+        improves = latest.defect < search.best.defect
+        best = jax.tree.map(lambda new, old: jnp.where(improves, new, old), latest, search.best)
+        stalled = ~(doubt > target) & ~(latest.defect < search.best.defect / 2)
         # The less sure the estimate 1/value of the distance to θ, the less of it is covered.
         step = jnp.clip(1 - 10 * doubt, 0.5, 0.99) / value
-        return _Search(search.shift - step, right, left, jnp.nan_to_num(defect), search.shifts + 1)
+        return _Search(
+            search.shift - step, 1 / value - step, latest, best, stalled, search.shifts + 1
+        )
 
-    start = _Search(
-        jnp.maximum(bound, 0) + 1e-2 * rate, trace, trace, jnp.ones_like(rate), jnp.int32(0)
+    def unfinished(search: _Search) -> jax.Array:
+        return (search.best.defect > target) & ~search.stalled & (search.shifts < _MOST_SHIFTS)
+
+    modes, shift = (
+        _Modes(trace, trace, jnp.full_like(rate, jnp.inf)),
+        jnp.maximum(bound, 0) + 1e-2 * rate,
     )
-    target = by_precision(1e-13, 1e-6)
-    return while_loop(lambda x: (x.defect > target) & (x.shifts < _MOST_SHIFTS), closer, start)
+    start = _Search(shift, rate, modes, modes, jnp.bool_(False), jnp.int32(0))
+    return while_loop(unfinished, closer, start).best
 
 
 @jax.custom_jvp
@@ -104,15 +136,16 @@ def large_theta(system: Lindblad, s: jax.Array, way: Choice) -> tuple[jax.Array,
     """θ, its error and its status."""
     checks, system = input_checks(system, way.structure), system._sanitised()
     fixed, fixed_s = detach((system, s))
-    action, (_, right, left, defect, _) = operator_action(fixed, way), _search(fixed, fixed_s, way)
+    action = operator_action(fixed, way)
     trace, factors = action.trace, jnp.expm1(-fixed_s * action.channel_weights)
+    flows = action.channels(trace) @ trace
+    rate = flows.sum() / trace.sum()
+    right, left, _ = _search(fixed, fixed_s, way, rate)
     left, tilted = left / (left @ right), action.tilted(fixed_s)
     theta = trace @ (factors * action.channels(right)).sum(0)
     counted = trace @ (abs(factors) * action.absolute().channels(abs(right))).sum(0)
-    residual, rounding = (
-        tilted.apply(right) - theta * right,
-        epsilon() * tilted.absolute().apply(abs(right)),
-    )
+    residual, terms = tilted.apply(right) - theta * right, tilted.absolute().apply(abs(right))
+    rounding, defect = epsilon() * terms, abs(residual).sum() / (terms.sum() + rate)
     weight = left - left[jnp.argmax(trace * rounding)] * trace
     theta, error = (
         theta + weight @ residual,
@@ -121,24 +154,12 @@ def large_theta(system: Lindblad, s: jax.Array, way: Choice) -> tuple[jax.Array,
 
     # Only the eigenvalue of largest real part has a positive eigenvector.
     real, imaginary = action.to_matrix(right)
-    positive = unbatched(lambda m: jnp.linalg.eigvalsh(m))(real + 1j * imaginary)[
-        0
-    ] >= -by_precision(1e-7, 1e-3)
+    lowest = unbatched(lambda m: jnp.linalg.eigvalsh(m))(real + 1j * imaginary)[0]
+    found = (lowest >= -by_precision(1e-7, 1e-3)) & (defect <= by_precision(1e-8, 1e-4))
     status = first_failure(
         *checks,
-        (
-            ~(positive & (defect <= by_precision(1e-8, 1e-4)) & jnp.isfinite(theta)),
-            Status.NOT_CONVERGED,
-        ),
-        (
-            assess_eigenvalue(
-                theta,
-                error,
-                counted,
-                trace @ (abs(action.channel_weights) * action.channels(trace)).sum(0),
-            ),
-            Status.INACCURATE,
-        ),
+        (~(found & jnp.isfinite(theta)), Status.NOT_CONVERGED),
+        (assess_eigenvalue(theta, error, counted, abs(action.weights) @ flows), Status.INACCURATE),
     )
 
     @jax.custom_jvp

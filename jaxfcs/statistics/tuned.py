@@ -24,7 +24,7 @@ from jaxfcs.systems.base import FiniteSystem
 from jaxfcs.systems.generator import Action, Generator
 from jaxfcs.tracing import batch_maximum, is_traced, with_derivatives_of
 
-HIGHEST_ORDER = 8
+_HIGHEST_ORDER = 8
 _LONGEST_TAPE = 25_000
 _LONG_BATCH = 500
 _LONG_BATCH_ENTRIES = 50_000
@@ -34,8 +34,18 @@ _LARGEST_HALVED = 100
 General = Callable[[FiniteSystem], Estimate]
 
 
+def _is_tuned(order: int, method: str) -> bool:
+    return method == "recursion" and order <= _HIGHEST_ORDER
+
+
 def is_unrolled(choice: Choice, order: int, method: str) -> bool:
-    return choice.solver == "unrolled" and method == "recursion" and order <= HIGHEST_ORDER
+    return choice.solver == "unrolled" and _is_tuned(order, method)
+
+
+def may_hurry(choice: Choice, order: int, method: str) -> bool:
+    """Whether a long batch may try a quicker way first."""
+    plain = choice.solver == "dense" and not (choice.careful or choice.thorough)
+    return plain and _is_tuned(order, method)
 
 
 def with_plan(system: FiniteSystem, order: int, choice: Choice, general: General) -> Estimate:
