@@ -4,7 +4,16 @@ import jax
 import pytest
 from hypothesis import settings
 
-ABOUT_ROUNDING = {"cumulants", "gaussian", "large", "scan", "scgf", "stores", "distributed"}
+ABOUT_ROUNDING = {
+    "cumulants",
+    "gaussian",
+    "large",
+    "periodic",
+    "scan",
+    "scgf",
+    "stores",
+    "distributed",
+}
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
