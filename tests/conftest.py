@@ -6,7 +6,6 @@ from hypothesis import settings
 
 ABOUT_ROUNDING = {
     "cumulants",
-    "gaussian",
     "large",
     "periodic",
     "scan",
