@@ -78,9 +78,8 @@ def _measured(tilted: MatrixFree, right: jax.Array, left: jax.Array, rate: jax.A
     return _Modes(right, left, jnp.nan_to_num(defect, nan=jnp.inf))
 
 
-def _search(system: Lindblad, s: jax.Array, way: Choice, rate: jax.Array) -> _Modes:
-    action = operator_action(system, way)
-    tilted, trace, inverse_at = action.tilted(s), action.trace, shifted_inverses(system, s, way)
+def _search(action: MatrixFree, s: jax.Array, inverse_at: Callable, rate: jax.Array) -> _Modes:
+    tilted, trace = action.tilted(s), action.trace
     # θ is at most the top of the spectrum of W_s†[1], which Gershgorin's circles bound.
     real, imaginary = action.transposed().to_matrix(tilted.transposed().apply(trace))
     bound = ((abs(real) + abs(imaginary)).sum(1) - 2 * jnp.maximum(-real.diagonal(), 0)).max()
@@ -140,7 +139,7 @@ def large_theta(system: Lindblad, s: jax.Array, way: Choice) -> tuple[jax.Array,
     trace, factors = action.trace, jnp.expm1(-fixed_s * action.channel_weights)
     flows = action.channels(trace) @ trace
     rate = flows.sum() / trace.sum()
-    right, left, _ = _search(fixed, fixed_s, way, rate)
+    right, left, _ = _search(action, fixed_s, shifted_inverses(fixed, fixed_s, way), rate)
     left, tilted = left / (left @ right), action.tilted(fixed_s)
     theta = trace @ (factors * action.channels(right)).sum(0)
     counted = trace @ (abs(factors) * action.absolute().channels(abs(right))).sum(0)
