@@ -10,9 +10,10 @@ from jaxfcs.inference.fit import fit
 from jaxfcs.inference.measurement import Measurement
 from jaxfcs.inference.tables import read_measurement
 from jaxfcs.inference.trajectories import sample_clicks
+from jaxfcs.periodic import floquet as _floquet  # noqa: F401
+from jaxfcs.periodic.system import Periodic
 from jaxfcs.scans.scan import scan, scan_function
 from jaxfcs.solvers.plans import plan
-from jaxfcs.statistics import floquet as _floquet  # noqa: F401
 from jaxfcs.statistics.correlations import g2, waiting_times
 from jaxfcs.statistics.cumulants import cumulants, factorial_cumulants, fano
 from jaxfcs.statistics.cutoff import check_cutoff
@@ -29,7 +30,6 @@ from jaxfcs.status import AccuracyWarning, InputError, Status, UndefinedError
 from jaxfcs.systems.gaussian import Gaussian, GaussianState
 from jaxfcs.systems.lindblad import Lindblad
 from jaxfcs.systems.liouvillian import Liouvillian
-from jaxfcs.systems.periodic import Periodic
 from jaxfcs.systems.rate_matrix import RateMatrix
 
 __all__ = [

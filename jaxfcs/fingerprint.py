@@ -1,59 +1,115 @@
-"""Recognising a function by what it computes, so that compiled code is reused only when it may be."""
+"""Recognising a function by what it computes, so that compiled code is reused only when it may be.
+
+Identity would not do: a model may read a variable that has changed since it was compiled.
+"""
 
 import collections
 import hashlib
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr
 
-_MOST_KEPT = 64
-_compiled: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+from jaxfcs.numerics.settings import Settings
+from jaxfcs.numerics.types import AnyArray, Tree
+
+# Each kernel holds memory maps, of which a process may have only so many.
+_MOST_KERNELS = 64
+_kernels: collections.OrderedDict[Hashable, Callable] = collections.OrderedDict()
 _lock = threading.RLock()
 
 
-def fingerprint(function: Callable, *arguments: Any) -> bytes:
-    """A digest of the traced function, constants included.
+class Fingerprint(NamedTuple):
+    """Equal for two programs only if they compute the same. It is valid within one process."""
 
-    Identity would not do: a model may read a variable that has changed since it was compiled.
-    """
+    digest: bytes  # of the operations and the constants
+    callbacks: tuple[Hashable, ...]  # the Python functions that the program calls as it runs
+    layout: Hashable  # of the arguments and the results
+
+
+def fingerprint(function: Callable, *arguments: Tree, derivatives: int = 0) -> Fingerprint:
+    """Traces `function`. A custom derivative rule shows only once it is applied, so say how many
+    `derivatives` will be taken."""
+    for _ in range(derivatives):
+        function = _with_tangent(function)
     # The wrapper is new each time, so JAX cannot answer from its own cache.
-    jaxpr, result = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*arguments)
-    return digest_of(jaxpr, jax.tree.structure((arguments, result)))
+    traced, result = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*arguments)
+    jaxpr = without_dead_code(traced.jaxpr)
+    digest = hashlib.sha256(str(jaxpr).encode())
+    for constant in (*traced.consts, *_constants(jaxpr)):
+        digest.update(_as_bytes(constant))
+    layout = jax.tree.structure((arguments, result))
+    return Fingerprint(digest.digest(), tuple(_callbacks(jaxpr)), layout)
 
 
-def digest_of(jaxpr: Any, context: Any = None) -> bytes:
-    digest = hashlib.sha256(f"{jaxpr}{context}".encode())
-    for constant in _constants(jaxpr):
-        is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return digest.digest()
+def without_dead_code(jaxpr: Jaxpr) -> Jaxpr:
+    """Libraries leave run-time checks behind, each with a new callback, that nothing reads."""
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
 
 
-def _constants(item: Any) -> Iterator[Any]:
+def _with_tangent(function: Callable) -> Callable:
+    return lambda *arguments: jax.jvp(function, arguments, jax.tree.map(_direction, arguments))
+
+
+def _direction(value: AnyArray) -> AnyArray:
+    is_continuous = jnp.issubdtype(value.dtype, jnp.inexact)
+    return value if is_continuous else np.zeros(value.shape, jax.dtypes.float0)
+
+
+def _as_bytes(constant: AnyArray) -> bytes:
+    is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
+
+
+def _constants(item: object) -> Iterator[AnyArray]:
+    """The numbers in a jaxpr, which its printed form rounds or leaves out."""
     if isinstance(item, Literal):
         yield item.val
+    elif isinstance(item, np.ndarray | jax.Array):
+        yield item
     elif isinstance(item, tuple | list):
         for part in item:
             yield from _constants(part)
     elif hasattr(item, "eqns"):
         yield from getattr(item, "consts", ())
-        yield from _constants(getattr(item, "jaxpr", item).outvars)
+        yield from _constants(getattr(item, "jaxpr", item).outvars)  # type: ignore[union-attr]
         for equation in item.eqns:
             yield from _constants([equation.invars, list(equation.params.values())])
 
 
-def compiled(key: Hashable, function: Callable, *arguments: Any) -> Callable:
+def _callbacks(jaxpr: Jaxpr) -> Iterator[Hashable]:
+    for equation in jaxpr.eqns:
+        bodies = list(jaxprs_in_params(equation.params))
+        for body in bodies:
+            yield from _callbacks(body)
+        # Beside a body, a function is a rule for transforming it, and does not change its value.
+        if not bodies:
+            yield from map(_hashable, filter(callable, equation.params.values()))
+
+
+def _hashable(callback: Callable) -> Hashable:
+    try:
+        hash(callback)
+    except TypeError:
+        return object()  # equal to nothing else, so nothing is reused
+    return callback
+
+
+def compiled(key: Hashable, function: Callable, *arguments: Tree) -> Callable:
     """`function` compiled for these arguments, once for each key in this process."""
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return function
     types = tuple((np.shape(x), np.result_type(x)) for x in jax.tree.leaves(arguments))
-    key = (key, types, jax.tree.structure(arguments))
+    key = (key, types, jax.tree.structure(arguments), Settings.current().without("log_compiles"))
     with _lock:
-        if key not in _compiled:
-            _compiled[key] = jax.jit(function).lower(*arguments).compile()
-            if len(_compiled) > _MOST_KEPT:
-                _compiled.popitem(last=False)
-        _compiled.move_to_end(key)
-        return _compiled[key]
+        if key not in _kernels:
+            _kernels[key] = jax.jit(function).lower(*arguments).compile()
+            if len(_kernels) > _MOST_KERNELS:
+                _kernels.popitem(last=False)
+        _kernels.move_to_end(key)
+        return _kernels[key]

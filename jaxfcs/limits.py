@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxfcs.numerics.settings import devices
 from jaxfcs.status import InputError
 
 MAX_ORDER = 32
@@ -40,7 +41,7 @@ def host_memory() -> int:
 
 
 def device_memory() -> int:
-    statistics = jax.local_devices()[0].memory_stats() or {}
+    statistics = devices()[0].memory_stats() or {}
     return int(statistics.get("bytes_limit", host_memory()))
 
 

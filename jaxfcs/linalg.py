@@ -7,7 +7,8 @@ many of them run at the same time as there are cores. On a CPU none is ever made
 import contextlib
 import functools
 import itertools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import threadpoolctl
 from jax import lax
 
+from jaxfcs.numerics.settings import full_precision, on_cpu
 from jaxfcs.precision import epsilon
 
 _LARGEST_GAUSS_JORDAN = 16
@@ -25,9 +27,23 @@ def _thread_pools() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
 
 
-def single_threaded_blas() -> contextlib.AbstractContextManager:
-    """For when the cores have other work, against which LAPACK's threads would only spin."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []  # one for each thread that is inside `single_threaded_blas`
+
+
+@contextlib.contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """For when the cores have other work, against which LAPACK's threads would only spin.
+
+    The limit belongs to the process, so the last thread to leave restores what the first found.
+    """
+    with _blas_lock:
+        _blas_limits.append(_thread_pools().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_limits.pop().restore_original_limits()
 
 
 def take(values: jax.Array, index: jax.Array) -> jax.Array:
@@ -37,20 +53,20 @@ def take(values: jax.Array, index: jax.Array) -> jax.Array:
 
 def unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
     """On a CPU, `function` takes the members of a batch in turn. It is not differentiable."""
-    on_cpu = jax.default_backend() == "cpu"
-    return jax.custom_batching.sequential_vmap(function) if on_cpu else function
+    return jax.custom_batching.sequential_vmap(function) if on_cpu() else function
 
 
 @jax.custom_jvp
 def invert(matrix: jax.Array) -> jax.Array:
     if len(matrix) == 1:
         return 1 / matrix
-    if jax.default_backend() == "cpu" and len(matrix) <= _LARGEST_GAUSS_JORDAN:
+    if on_cpu() and len(matrix) <= _LARGEST_GAUSS_JORDAN:
         return _gauss_jordan(matrix)
     return unbatched(_invert_by_lu)(matrix)
 
 
 @invert.defjvp
+@full_precision
 def _invert_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     inverse = invert(*primals)
     return inverse, -inverse @ tangents[0] @ inverse
@@ -66,7 +82,7 @@ def invert_each(matrices: jax.Array, scale: jax.Array) -> jax.Array:
 
 def _invert_by_lu(matrix: jax.Array, scale: jax.Array | None = None) -> jax.Array:
     eye = jnp.eye(len(matrix), dtype=matrix.dtype)
-    if jax.default_backend() == "cpu":
+    if on_cpu():
         # Beside the matrix, the identity becomes L⁻¹P, and no loop is compiled to permute it.
         factors, forward = jnp.hsplit(lax.linalg.lu(jnp.hstack([matrix, eye]))[0], 2)
     else:
@@ -168,5 +184,6 @@ def log_determinant(matrix: jax.Array) -> jax.Array:
 
 
 @log_determinant.defjvp
+@full_precision
 def _log_determinant_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return log_determinant(*primals), (invert(*primals).T * tangents[0]).sum()

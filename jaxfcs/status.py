@@ -1,12 +1,18 @@
 """How a result says that it cannot be trusted: statuses, errors and a warning."""
 
+import contextlib
+import contextvars
 import enum
 import os
 import sys
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
+
+from jaxfcs.tracing import is_traced
 
 
 class Status(enum.IntEnum):
@@ -44,6 +50,40 @@ class UndefinedError(ValueError):
 class AccuracyWarning(RuntimeWarning):
     """A result was returned, but part of it is inaccurate or undefined."""
 
+    def __init__(self, *args: object) -> None:
+        super().__init__(*args)
+        record(Status.INACCURATE)  # here, so that one raised by a user's own function counts too
+
+
+class _Collector(NamedTuple):
+    statuses: list[Any]
+    trace: object  # a traced status means nothing outside the transformation that made it
+
+
+_collector: contextvars.ContextVar[_Collector | None] = contextvars.ContextVar(
+    "collector", default=None
+)
+
+
+@contextlib.contextmanager
+def collected_statuses() -> Iterator[list[Any]]:
+    """Gathers the statuses of this thread's results, in place of warning of them.
+
+    `warnings.catch_warnings` would not do, since all threads share it.
+    """
+    collector = _Collector([], get_opaque_trace_state())
+    token = _collector.set(collector)
+    try:
+        yield collector.statuses
+    finally:
+        _collector.reset(token)
+
+
+def record(status: Any) -> None:
+    collector = _collector.get()
+    if collector and (not is_traced(status) or collector.trace == get_opaque_trace_state()):
+        collector.statuses.append(status)
+
 
 _EXPLANATIONS = {
     Status.NOT_UNIQUE: (
@@ -51,7 +91,10 @@ _EXPLANATIONS = {
         "the initial state. Unless it is Periodic, pass initial_state= to cumulants, steady_state "
         "or scan, or list the steady states with phases()."
     ),
-    Status.INVALID_INPUT: "system is invalid: build it outside jit or vmap to see why.",
+    Status.INVALID_INPUT: (
+        "system is invalid: build it outside jit or vmap to see why. If it is Periodic, it has "
+        "NaN, a negative rate or a Hamiltonian that is not Hermitian during a short time."
+    ),
     Status.STRUCTURE_BROKEN: (
         "system has non-zero entries where the plan given as solver assumes zeros. Make the plan "
         "from this system's model, or use solver='auto'."
@@ -91,6 +134,9 @@ def raise_if_undefined(status: int) -> None:
 
 def warn(message: str) -> None:
     """An AccuracyWarning that points at the first caller outside this package."""
+    if _collector.get() is not None:
+        record(Status.INACCURATE)
+        return
     package, frame, level = os.path.dirname(__file__), sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

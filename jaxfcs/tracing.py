@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfcs.numerics.settings import full_precision
+
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
@@ -35,7 +37,12 @@ def with_derivatives_of(
 ) -> Callable[..., Any]:
     """`value`, differentiated as `smooth`: the same function computed in another way."""
     function = jax.custom_jvp(value)
-    function.defjvp(lambda args, dots: (function(*args), jax.jvp(smooth, args, dots)[1]))
+
+    @function.defjvp
+    @full_precision
+    def _(primals: Any, tangents: Any) -> Any:
+        return function(*primals), jax.jvp(smooth, primals, tangents)[1]
+
     return function
 
 

@@ -11,6 +11,7 @@ import optax
 from jaxfcs.fingerprint import compiled, fingerprint
 from jaxfcs.inference.levenberg import levenberg_marquardt
 from jaxfcs.inference.measurement import Measurement
+from jaxfcs.numerics.settings import full_precision
 from jaxfcs.precision import by_precision, epsilon, real_dtype
 from jaxfcs.solvers.choice import Choice, is_compact
 from jaxfcs.statistics.estimate import estimate
@@ -66,7 +67,8 @@ class Problem:
         self._data = jax.tree.map(lambda x: np.asarray(x, real_dtype()), data)
         try:
             first = jax.tree.map(lambda x: x[0], self._data["rows"][0])
-            self._key = fingerprint(self._system, np.zeros(len(names), real_dtype()), first)
+            params = np.zeros(len(names), real_dtype())
+            self._key = fingerprint(self._system_and_tangent, params, first)
         except (TypeError, jax.errors.JAXTypeError) as error:
             raise InputError(
                 "model must be traceable by JAX to be fitted: multiply parameters with arrays "
@@ -78,6 +80,9 @@ class Problem:
         return build(
             self._model, {**self._static, **settings, **dict(zip(self._names, params, strict=True))}
         )
+
+    def _system_and_tangent(self, params: jax.Array, settings: Mapping[str, Any]) -> Any:
+        return jax.jvp(lambda x: self._system(x, settings), (params,), (params,))
 
     def _predict_row(self, params: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
         system, window = self._system(params, row[0]), row[1]
@@ -160,6 +165,7 @@ class Problem:
             carry = advance(carry)
         return carry[2]
 
+    @full_precision
     def descend(self, starts: np.ndarray, steps: int = MOST_STEPS) -> list[Outcome]:
         """From each start, at most `steps` evaluations of the model."""
 

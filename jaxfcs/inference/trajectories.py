@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxfcs.inference.clicks import Clicks
 from jaxfcs.limits import require_memory
+from jaxfcs.numerics.settings import full_precision
 from jaxfcs.precision import real_dtype
 from jaxfcs.solvers.choice import require_dense_memory
 from jaxfcs.statistics.states import steady_state
@@ -45,6 +46,7 @@ class _Unravelling(NamedTuple):
         return after / (jnp.sqrt(weight) if self.trace is None else weight), chosen
 
 
+@full_precision
 def sample_clicks(system: System, duration: float, key: Any) -> Clicks:
     """The counted jumps of one simulated trajectory that starts in the steady state.
 

@@ -1,14 +1,15 @@
 """Blocks as Dask tasks. Scheduling and retries are Dask's; results come back to the caller."""
 
+import functools
 import itertools
 import pickle
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
 from typing import Any
 
-import jax
-
+from jaxfcs.numerics.settings import Settings
 from jaxfcs.scans.grid import Block, Grid, Points, points_of
-from jaxfcs.scans.job import Job, Results
+from jaxfcs.scans.job import Results
 from jaxfcs.status import InputError
 
 _TASKS_PER_THREAD = 3
@@ -24,28 +25,33 @@ def threads_of(client: Any) -> int:
 
 
 def on_cluster(
-    client: Any, job: Job, grid: Grid, blocks: Iterable[Block]
+    client: Any, job: Callable[[Points], Results], grid: Grid, blocks: Iterable[Block]
 ) -> Iterator[tuple[Block, Results]]:
     import cloudpickle
     from distributed import as_completed
 
     # As a task rather than scattered data, the job can be rebuilt when its worker dies.
-    payload = client.submit(bytes, cloudpickle.dumps(job), pure=False)
+    settings = Settings.current().without("default_device")  # a worker has devices of its own
+    payload = client.submit(_Payload, cloudpickle.dumps(job), pickle.dumps(settings), pure=False)
     blocks, arrivals = iter(blocks), as_completed(with_results=True, loop=client.loop)
     running: dict[Any, Block] = {}
-    x64 = jax.config.read("jax_enable_x64")
     try:
         for arrived in itertools.count():
             if arrived % 16 == 0:  # workers may join while the scan runs
                 window = _TASKS_PER_THREAD * threads_of(client)
             for block in itertools.islice(blocks, max(window - len(running), 0)):
-                task = payload, _Axes(grid.axes_of(block)), grid.paired, x64
+                task = payload, _Axes(grid.axes_of(block)), grid.paired
                 future = client.submit(_compute, *task, pure=False)
                 running[future] = block
                 arrivals.add(future)
             if not running:
                 return
             future, results = next(arrivals)
+            if future.cancelled():
+                raise CancelledError(
+                    "a task of this scan was cancelled on the cluster. With store=, the same call "
+                    "resumes it."
+                )
             yield running.pop(future), results
     finally:
         client.cancel([*running, payload])
@@ -58,6 +64,25 @@ class _Axes:
         self.axes = axes
 
 
-def _compute(payload: bytes, axes: _Axes, paired: bool, x64: bool) -> Results:
-    with jax.enable_x64(x64):
-        return pickle.loads(payload)(points_of(axes.axes, paired))
+class _Payload:
+    """A job and the caller's settings, which each worker unpacks once."""
+
+    def __init__(self, job: bytes, settings: bytes) -> None:
+        self._job = job
+        self._settings = settings
+
+    def __reduce__(self) -> tuple[type, tuple[bytes, bytes]]:
+        return _Payload, (self._job, self._settings)
+
+    @functools.cached_property
+    def settings(self) -> Settings:
+        return pickle.loads(self._settings)
+
+    @functools.cached_property
+    def job(self) -> Callable[[Points], Results]:
+        return pickle.loads(self._job)
+
+
+def _compute(payload: _Payload, axes: _Axes, paired: bool) -> Results:
+    with payload.settings.applied():
+        return payload.job(points_of(axes.axes, paired))

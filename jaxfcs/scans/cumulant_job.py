@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxfcs.numerics.settings import full_precision
 from jaxfcs.precision import real_dtype
 from jaxfcs.scans.devices import Batch, batch_for, map_points
 from jaxfcs.scans.grid import Points
@@ -26,6 +27,8 @@ _FEW = 2048
 
 
 class CumulantJob:
+    is_opaque = False
+
     def __init__(
         self, source: Source, order: int, method: str, solver: str, initial_state: Any, share: int
     ) -> None:
@@ -41,7 +44,7 @@ class CumulantJob:
             self._retries.append(Choice(FROM_START))
         self._batch: Batch | None = None
         if self._plan and is_compact(example, self._plan[0]):
-            share = share if source.trace(lambda system, _: system) else min(share, _RETRY_BATCH)
+            share = share if source.trace() else min(share, _RETRY_BATCH)
             self._batch = batch_for(point_bytes(example, self._plan[0]), share)
         self.points_per_call = self._batch.size if self._batch else 1
         by_order = Variable(("order",), (order,), real_dtype())
@@ -84,6 +87,7 @@ class CumulantJob:
                 field[unsettled[better]] = improved[better]
         return result
 
+    @full_precision
     def _estimate(self, system: System, way: Choice) -> Estimate:
         if way.solver == FROM_START:
             return estimate_from(system, self._order, self._method, self._start)
@@ -95,8 +99,8 @@ class CumulantJob:
 
         start = None if self._start is None else self._start.tobytes()
         key = (self._order, self._method, way, start)
-        if self.source.key is not None:
-            return self.source.map(key, solve, points, batch)
+        if self.source.is_traceable:
+            return self.source.map(solve, points, batch, key)
         systems, example = list(self.source.systems(points)), self.source.samples[0]
         alike = [layout_of(system) == layout_of(example) for system in systems]
         stacked = stack([s if ok else example for s, ok in zip(systems, alike, strict=True)])
@@ -109,6 +113,7 @@ class CumulantJob:
     def _one_by_one(self, points: Points, planned: tuple[Choice, ...]) -> Estimate:
         return stack([self._single(system, planned) for system in self.source.systems(points)])
 
+    @full_precision
     def _single(self, system: System | None, planned: tuple[Choice, ...]) -> Estimate:
         if system is None:
             undefined = np.full(self._order, np.nan, real_dtype())

@@ -10,6 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxfcs.fingerprint import compiled
 from jaxfcs.limits import device_memory
+from jaxfcs.numerics.settings import devices, on_cpu
 
 _CPU_CACHE_BYTES = 2**23
 _CPU_CALL_BYTES = 2**28
@@ -24,13 +25,13 @@ class Batch(NamedTuple):
 
     @property
     def size(self) -> int:
-        return jax.local_device_count() * self.chunks * self.width
+        return len(devices()) * self.chunks * self.width
 
 
 def batch_for(point_bytes: float, points: int) -> Batch:
     """On a CPU a chunk fits the cache; on an accelerator it takes a share of the memory."""
-    per_device = -(-points // jax.local_device_count())
-    if jax.default_backend() == "cpu":
+    per_device = -(-points // len(devices()))
+    if on_cpu():
         chunk_bytes, call_bytes = _CPU_CACHE_BYTES, _CPU_CALL_BYTES
     else:
         chunk_bytes = call_bytes = device_memory() // 8
@@ -47,7 +48,7 @@ def _power_of_two_below(x: float) -> int:
 
 def worker_threads() -> int:
     """On a CPU, one for each core. Elsewhere two, so that one transfers while the other computes."""
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return 2
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MOST_THREADS)
@@ -57,15 +58,15 @@ def map_points(
     key: Hashable, function: Callable[[Any, Any], Any], points: Any, shared: Any, batch: Batch
 ) -> Any:
     """`function(point, shared)` for each point along the first axis, as NumPy arrays."""
-    count, devices = len(jax.tree.leaves(points)[0]), jax.local_devices()
+    count = len(jax.tree.leaves(points)[0])
 
     def on_device(chunks: Any, shared: Any) -> Any:
         return jax.lax.map(lambda chunk: jax.vmap(function, (0, None))(chunk, shared), chunks)
 
     program: Callable = on_device
-    if len(devices) > 1:
+    if len(devices()) > 1:
         split, whole = PartitionSpec("devices"), PartitionSpec()
-        mesh = Mesh(np.array(devices), ("devices",))
+        mesh = Mesh(np.array(devices()), ("devices",))
         program = jax.shard_map(
             on_device, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
         )

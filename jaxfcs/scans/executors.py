@@ -1,11 +1,13 @@
 """Where blocks are computed: on threads of this process, or on a Dask cluster."""
 
+import contextvars
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 from jaxfcs.linalg import single_threaded_blas
+from jaxfcs.numerics.settings import Settings
 from jaxfcs.scans.devices import worker_threads
 from jaxfcs.scans.grid import Block
 
@@ -18,12 +20,19 @@ def on_threads(
         yield from map(work, blocks)
         return
     threads, blocks = worker_threads(), iter(blocks)
+    settings = Settings.current()
+
+    def as_the_caller(block: Block) -> Any:
+        with settings.applied():
+            return work(block)
+
     with single_threaded_blas(), ThreadPoolExecutor(threads) as pool:
         running: set[Future] = set()
         try:
             while True:
                 fresh = itertools.islice(blocks, 2 * threads - len(running))
-                running |= {pool.submit(work, block) for block in fresh}
+                for block in fresh:
+                    running.add(pool.submit(contextvars.copy_context().run, as_the_caller, block))
                 if not running:
                     return
                 finished, running = wait(running, return_when=FIRST_COMPLETED)

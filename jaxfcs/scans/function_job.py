@@ -1,8 +1,8 @@
 """Any function of the system at a block of points."""
 
 import dataclasses
+import functools
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -15,13 +15,16 @@ from jaxfcs.scans.grid import Grid, Points
 from jaxfcs.scans.job import STATUS, Results, Variable
 from jaxfcs.scans.source import Source, count_of, stack
 from jaxfcs.solvers.choice import choices, is_small, point_bytes
-from jaxfcs.status import AccuracyWarning, InputError, Status, UndefinedError, first_failure
+from jaxfcs.status import InputError, Status, UndefinedError, collected_statuses, first_failure
 from jaxfcs.systems.base import System
+from jaxfcs.tracing import is_traced
 
 _PROBES = 4
 
 
 class FunctionJob:
+    is_opaque = True
+
     def __init__(
         self, source: Source, function: Callable, names: Sequence[str], grid: Grid, block: int
     ) -> None:
@@ -44,24 +47,23 @@ class FunctionJob:
         self.attributes: dict[str, Any] = {}
 
     def _evaluate(self, system: System, values: dict[str, Any]) -> dict[str, Any]:
-        results = _named(self._function(system, **{name: values[name] for name in self._names}))
-        valid, own = jnp.asarray(system._is_valid()), jnp.max(results.pop("status", 0))
+        with collected_statuses() as reported:
+            results = _named(self._function(system, **{name: values[name] for name in self._names}))
+        if "status" in results:
+            reported = [results.pop("status"), *(x for x in reported if not is_traced(x))]
+        status = functools.reduce(jnp.maximum, map(jnp.max, reported), jnp.int8(Status.OK))
+        valid = jnp.asarray(system._is_valid())
         results = {n: jnp.where(valid, x, _variable(n, x).fill) for n, x in results.items()}
-        return results | {"status": first_failure((~valid, Status.INVALID_INPUT), (True, own))}
+        return results | {"status": first_failure((~valid, Status.INVALID_INPUT), (True, status))}
 
     def _try(self, values: dict[str, Any]) -> dict[str, Any]:
         """The results at one concrete point, or only a status if there are none."""
         if (system := self.source.system_at(values)) is None:
             return {"status": Status.INVALID_INPUT}
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", AccuracyWarning)
-            try:
-                results = self._evaluate(system, values)
-            except UndefinedError as error:
-                return {"status": error.status}
-        if any(w.category is AccuracyWarning for w in caught) and not results["status"]:
-            results["status"] = Status.INACCURATE
-        return results
+        try:
+            return self._evaluate(system, values)
+        except UndefinedError as error:
+            return {"status": error.status}
 
     def _single(self, values: dict[str, Any]) -> Results:
         found = self._try(values)
@@ -74,7 +76,7 @@ class FunctionJob:
 
     def __call__(self, points: Points) -> Results:
         if self._batch is not None:
-            return self.source.map("function", self._evaluate, points, self._batch)
+            return self.source.map(self._evaluate, points, self._batch)
         return stack(
             [self._single(self.source.values_at(points, i)) for i in range(count_of(points))]
         )

@@ -29,6 +29,7 @@ class Job(Protocol):
     coordinates: dict[str, np.ndarray]
     attributes: dict[str, Any]
     points_per_call: int  # 1 for a job whose single points already use the whole machine
+    is_opaque: bool  # whether the results depend on a function that no checksum covers
 
     def __call__(self, points: Points) -> Results: ...
 

@@ -1,6 +1,7 @@
 """A model over a grid of parameters."""
 
 import contextlib
+import importlib.util
 import inspect
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -11,16 +12,16 @@ import xarray
 from tqdm import tqdm
 
 from jaxfcs.limits import check_order
+from jaxfcs.scans.checksums import WithChecksums
 from jaxfcs.scans.cluster import check_client, on_cluster, threads_of
 from jaxfcs.scans.cumulant_job import CumulantJob
 from jaxfcs.scans.devices import worker_threads
 from jaxfcs.scans.executors import on_threads
 from jaxfcs.scans.function_job import FunctionJob
-from jaxfcs.scans.grid import Block, Grid, points_of, shape_of
+from jaxfcs.scans.grid import PAIRED_DIMENSION, Block, Grid, Points, points_of, shape_of
 from jaxfcs.scans.job import Job, Results
 from jaxfcs.scans.memory import InMemory
 from jaxfcs.scans.source import Source
-from jaxfcs.scans.store import open_store
 from jaxfcs.statistics.cumulants import check_method
 from jaxfcs.status import InputError, Status, warn
 from jaxfcs.systems.model import Model, check_parameters, parameter_names
@@ -114,10 +115,27 @@ def _share(grid: Grid, client: Any) -> int:
     return min(grid.size, max(-(-grid.size // worker_threads()), _SMALLEST_SHARED))
 
 
-def _run(grid: Grid, job: Job, progress: bool | None, store: Any, client: Any) -> xarray.Dataset:
-    taken = {*job.variables, *(dim for variable in job.variables.values() for dim in variable.dims)}
-    if clashes := sorted(taken & {*grid.axes, *grid.fixed}):
+def _open_store(store: Any, grid: Grid, job: Job, block_size: int) -> Any:
+    if importlib.util.find_spec("zarr") is None:
+        raise ImportError("store= needs Zarr: install jaxfcs with its 'store' extra.")
+    from jaxfcs.scans.store import open_store
+
+    return open_store(store, grid, job, block_size)
+
+
+def _check_names(grid: Grid, job: Job) -> None:
+    results = [*job.variables, *{dim for v in job.variables.values() for dim in v.dims}]
+    if clashes := sorted({*results} & {*grid.axes, *grid.fixed}):
         raise InputError(f"grid uses the names {clashes}, which the result needs; rename them.")
+    if grid.paired and PAIRED_DIMENSION in (*grid.fixed, *results):
+        raise InputError(
+            f"with paired=True the result has a dimension named {PAIRED_DIMENSION!r}, so no fixed "
+            "parameter or result can have that name; rename it."
+        )
+
+
+def _run(grid: Grid, job: Job, progress: bool | None, store: Any, client: Any) -> xarray.Dataset:
+    _check_names(grid, job)
     block_size = job.points_per_call
     if block_size > 1 and (store is not None or client is not None):
         # Fewer, larger blocks spread the cost of a file or a task, while leaving work for all.
@@ -128,8 +146,13 @@ def _run(grid: Grid, job: Job, progress: bool | None, store: Any, client: Any) -
     tally = np.zeros(len(Status), np.int64)
 
     with contextlib.ExitStack() as stack:
-        sink: Any = InMemory(grid, job, block_size) if store is None else None
-        sink = sink or stack.enter_context(open_store(store, grid, job, block_size))
+        sink: Any
+        compute: Callable[[Points], Results] = job
+        if store is None:
+            sink = InMemory(grid, job, block_size)
+        else:
+            sink = stack.enter_context(_open_store(store, grid, job, block_size))
+            compute = WithChecksums(job)
         delay = 0.0 if progress else _SECONDS_BEFORE_PROGRESS
         bar = stack.enter_context(
             tqdm(
@@ -160,12 +183,12 @@ def _run(grid: Grid, job: Job, progress: bool | None, store: Any, client: Any) -
             return results["status"]
 
         def work(block: Block) -> np.ndarray:
-            return save(block, job(points_of(grid.axes_of(block), grid.paired)))
+            return save(block, compute(points_of(grid.axes_of(block), grid.paired)))
 
         if client is None:
             statuses: Any = on_threads(work, to_do(), job.points_per_call > 1)
         else:
-            arrivals: Any = on_cluster(client, job, grid, to_do())
+            arrivals: Any = on_cluster(client, compute, grid, to_do())
             statuses = (
                 save(*arrival) for arrival in stack.enter_context(contextlib.closing(arrivals))
             )

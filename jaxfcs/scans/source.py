@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfcs.fingerprint import fingerprint
+from jaxfcs.fingerprint import Fingerprint, fingerprint
 from jaxfcs.scans.devices import Batch, map_points
 from jaxfcs.scans.grid import Grid, Points
 from jaxfcs.status import InputError
@@ -18,6 +18,10 @@ PointFunction = Callable[[System, dict[str, Any]], Any]
 """Takes the system at a point, and the values there of every name in the grid."""
 
 
+def _the_system(system: System, values: dict[str, Any]) -> System:
+    return system
+
+
 class Source:
     def __init__(self, model: Model, grid: Grid, withheld: Collection[str] = ()) -> None:
         self._model, self._fixed, self._withheld = model, grid.fixed, withheld
@@ -25,7 +29,12 @@ class Source:
         self.is_uniform = all(layout_of(s) == layout_of(self.samples[0]) for s in self.samples)
         self._first = {name: axis[0] for name, axis in grid.axes.items()}
         self._arguments: dict[str, Any] = {}
-        self.key: bytes | None = None
+        self._fingerprints: dict[Hashable, Fingerprint] = {}
+        self.is_traceable = False
+        self.is_uniform = self.is_uniform or self.trace()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_fingerprints": {}}  # they mean nothing in another process
 
     def _for_model(self, values: dict[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in values.items() if name not in self._withheld}
@@ -37,25 +46,39 @@ class Source:
 
         return at_point
 
-    def trace(self, function: PointFunction) -> bool:
+    def trace(self, function: PointFunction = _the_system) -> bool:
         """Whether the model and `function` can be traced, as they cannot with QuTiP or an `if`."""
         numbers = {n: v for n, v in self._fixed.items() if isinstance(v, float | complex)}
         # Fixed numbers go in as arguments where possible, so that new values need no compilation.
         for arguments in ({n: np.asarray(v) for n, v in numbers.items()}, {}):
             # Any real fault shows again, with its own traceback, when the points run one by one.
             with contextlib.suppress(Exception):
-                self.key = fingerprint(self._bind(function), self._first, arguments)
+                self._fingerprints[function] = fingerprint(
+                    self._bind(function), self._first, arguments
+                )
                 self._arguments = arguments
+                self.is_traceable = True
                 return True
         return False
 
     def shapes(self, function: PointFunction) -> Any:
         return jax.eval_shape(self._bind(function), self._first, self._arguments)
 
-    def map(self, key: Hashable, function: PointFunction, points: Points, batch: Batch) -> Any:
-        """`function` at each point, once `trace` has succeeded."""
+    def map(
+        self, function: PointFunction, points: Points, batch: Batch, key: Hashable = None
+    ) -> Any:
+        """`function` at each point, once `trace` has succeeded.
+
+        A `key` stands for all that `function` does with the system, which is then not traced.
+        """
+        traced = function if key is None else _the_system
+        if traced not in self._fingerprints:
+            self._fingerprints[traced] = fingerprint(
+                self._bind(traced), self._first, self._arguments
+            )
+        key = self._fingerprints[traced], key
         points = points or {"placeholder": np.zeros(1)}
-        return map_points((self.key, key), self._bind(function), points, self._arguments, batch)
+        return map_points(key, self._bind(function), points, self._arguments, batch)
 
     def values_at(self, points: Points, index: int) -> dict[str, Any]:
         return {**self._fixed, **{name: values[index].item() for name, values in points.items()}}

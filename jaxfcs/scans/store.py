@@ -1,58 +1,82 @@
 """Results streamed to a Zarr store that an interrupted scan can resume.
 
-A block's status is written after its values, and Zarr replaces a chunk atomically, so a status
-other than NOT_COMPUTED vouches for the whole block.
+A block's status is written after its values, and each chunk is replaced whole, so a status other
+than NOT_COMPUTED vouches for the whole block.
 """
 
 import contextlib
 import json
 import os
-import shutil
-import uuid
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray
+import zarr
 
-from jaxfcs.scans.grid import Block, Grid
+from jaxfcs.scans import folder
+from jaxfcs.scans.checksums import ABSENT, CHECKSUM, checksums, first_stale_point, spot_checks
+from jaxfcs.scans.folder import METADATA, FlushedStore
+from jaxfcs.scans.grid import Block, Grid, points_of
 from jaxfcs.scans.identity import describe, find_difference
 from jaxfcs.scans.job import Job, Results
 from jaxfcs.scans.memory import STATUS_ATTRIBUTES
-from jaxfcs.status import InputError, Status
+from jaxfcs.status import InputError, Status, warn
 
 FORMAT_VERSION = 1
+# Left out of the consolidated metadata, and in a group of their own, so that xarray ignores them.
+_CHECKSUMS = "jaxfcs_model/checksums"
 
 
 @contextlib.contextmanager
-def open_store(store: Any, grid: Grid, job: Job, block_size: int) -> Iterator["OnDisk"]:
-    try:
-        import zarr
-    except ImportError:
-        raise ImportError("store= needs Zarr: install jaxfcs with its 'store' extra.") from None
+def open_store(store: object, grid: Grid, job: Job, block_size: int) -> Iterator["OnDisk"]:
     if not isinstance(store, str | os.PathLike) or "://" in str(store):
         raise InputError(f"store must be the path of a folder, got {store!r}.")
     path = Path(store).expanduser().resolve()
-    if not path.exists() or (path.is_dir() and not any(path.iterdir())):
-        _create(zarr, path, grid, job, grid.block_shape(block_size))
-    _check_is_same_scan(path, grid, job)
-    with _locked(path):
-        for leftover in path.glob("**/*.partial"):
-            leftover.unlink()
-        yield OnDisk(zarr.open_group(path, mode="r+"), path, grid, job)
+    if path.exists() and not path.is_dir():
+        raise _not_a_store(path)
+    with folder.locked(path) as is_alone:
+        block = grid.block_shape(block_size)
+        folder.create_if_empty(path, lambda draft: _create(draft, grid, job, block))
+        description = _description(path)
+        opened = OnDisk(path, grid, job)
+        opened.check_is_same_scan(description)
+        opened.prepare_to_write(is_alone)
+        yield opened
 
 
 class OnDisk:
-    def __init__(self, group: Any, path: Path, grid: Grid, job: Job) -> None:
-        self._path, self._grid = path, grid
-        self._arrays = {name: group[name] for name in job.variables}
+    def __init__(self, path: Path, grid: Grid, job: Job) -> None:
+        self._path = path
+        self._grid = grid
+        self._job = job
+        self._arrays: dict[str, zarr.Array] = {}
+
+    def check_is_same_scan(self, description: dict) -> None:
+        with self.dataset() as stored:
+            difference = find_difference(description, stored, self._grid, self._job)
+        if difference is None:
+            self._open_arrays()
+            difference = self._find_stale_point()
+        if difference is not None:
+            raise InputError(
+                f"store {self._path} holds a scan with a different {difference}. It was left "
+                "untouched; choose another path."
+            )
+
+    def prepare_to_write(self, is_alone: bool) -> None:
+        if CHECKSUM not in self._arrays:
+            status = self._arrays["status"]
+            _create_checksums(self._path, status.shape, status.chunks)
+            self._open_arrays()
+        if is_alone:
+            folder.remove_leftovers(self._path, [array.path for array in self._arrays.values()])
 
     def missing(self) -> Iterator[tuple[Block, np.ndarray | None]]:
         """Each block, with its status if it is already done."""
         for block in self._grid.blocks(self._arrays["status"].chunks):
-            status = self._arrays["status"][block]
+            status = np.asarray(self._arrays["status"][block])
             yield block, None if np.any(status == Status.NOT_COMPUTED.value) else status
 
     def write(self, block: Block, results: Results) -> None:
@@ -60,80 +84,122 @@ class OnDisk:
             array[block] = results[name]
 
     def dataset(self) -> xarray.Dataset:
-        return xarray.open_zarr(self._path, chunks=None)
+        """Lazily, and under the names that the scan uses."""
+        stored = xarray.open_zarr(self._path, chunks=None)
+        names = {_escaped(name): name for name in _names(self._grid, self._job)}
+        present = {*stored.variables, *stored.dims}
+        stored = stored.rename({old: new for old, new in names.items() if old in present - {new}})
+        for name, variable in self._job.variables.items():
+            if name not in stored and self._is_nested(name):
+                stored[name] = self._grid.dims + variable.dims, self._open_array(name)[...]
+        return stored.set_coords([name for name in self._grid.coordinates() if name in stored])
 
+    def _is_nested(self, name: str) -> bool:
+        """The first release stored a result with a slash in its name in a group of its own."""
+        return "/" in name and (self._path / name / METADATA).exists()
 
-def _create(zarr: Any, path: Path, grid: Grid, job: Job, block: tuple[int, ...]) -> None:
-    """Built beside its place and then renamed, so that a store never exists by halves."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-    attributes = {"jaxfcs_format": FORMAT_VERSION, "jaxfcs_scan": json.dumps(describe(grid, job))}
-    try:
-        skeleton = xarray.Dataset(
-            {}, grid.coordinates() | job.coordinates, job.attributes | attributes
-        )
-        skeleton.to_zarr(draft, zarr_format=3, consolidated=False)
-        for name, variable in job.variables.items():
-            zarr.create_array(
-                draft,
-                name=name,
-                shape=grid.shape + variable.shape,
-                chunks=block + variable.shape,
-                dtype=variable.dtype,
-                fill_value=variable.fill,
-                dimension_names=grid.dims + variable.dims,
-                # Mantissas do not compress, and trying costs more than computing them.
-                compressors="auto" if name == "status" else None,
-                attributes=STATUS_ATTRIBUTES if name == "status" else None,
+    def _open_array(self, path: str) -> zarr.Array:
+        return zarr.open_array(FlushedStore(self._path), path=path, mode="r+")
+
+    def _open_arrays(self) -> None:
+        """In the order of writing."""
+        paths = {CHECKSUM: _CHECKSUMS} if (self._path / _CHECKSUMS / METADATA).exists() else {}
+        for name in self._job.variables:
+            paths[name] = name if self._is_nested(name) else _escaped(name)
+        self._arrays = {name: self._open_array(path) for name, path in paths.items()}
+
+    def _find_stale_point(self) -> str | None:
+        """Where a stored result is not what this scan would give."""
+        job = self._job
+        finished = [(block, done.size) for block, done in self.missing() if done is not None]
+        stride = spot_checks(job, sum(size for _, size in finished))
+        seen, doubtful = 0, None
+        for block, size in finished:
+            points = points_of(self._grid.axes_of(block), self._grid.paired)
+            saved = self._read(CHECKSUM, block, size) if CHECKSUM in self._arrays else ABSENT
+            is_covered = np.all(saved != ABSENT)
+            suspects = saved != checksums(job, points) if is_covered else np.zeros(size, bool)
+            if job.is_opaque or not is_covered:
+                suspects[-seen % stride :: stride] = True
+            seen += size
+            if not suspects.any():
+                continue
+            stored = {name: self._read(name, block, size) for name in job.variables}
+            stale = first_stale_point(job, points, stored, np.flatnonzero(suspects))
+            if stale is not None and is_covered:
+                return f"{'function or model' if job.is_opaque else 'model'} at {stale}"
+            doubtful = doubtful or stale
+        if doubtful is not None:
+            # It may be the same model, and a result that a later release has corrected.
+            warn(
+                f"store {self._path} holds results, as at {doubtful}, that this scan does not "
+                "reproduce. They were kept; if the model has changed, choose another path."
             )
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Consolidated metadata")
-            zarr.consolidate_metadata(draft)
-        try:
-            draft.replace(path)
-        except OSError:
-            if not (path / "zarr.json").exists():  # else another writer was first
-                raise
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+        return None
+
+    def _read(self, name: str, block: Block, size: int) -> np.ndarray:
+        values = np.asarray(self._arrays[name][block])
+        return values.reshape(size, *values.shape[len(block) :])
 
 
-def _check_is_same_scan(path: Path, grid: Grid, job: Job) -> None:
-    try:
-        attributes = json.loads((path / "zarr.json").read_bytes())["attributes"]
-        version, description = attributes["jaxfcs_format"], attributes["jaxfcs_scan"]
-    except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(
-            f"store {path} exists and is not a jaxfcs store. It was left untouched; choose "
-            "another path."
-        ) from None
-    if version != FORMAT_VERSION:
-        raise InputError(f"store {path} has format version {version}: upgrade jaxfcs to resume it.")
-    with xarray.open_zarr(path, chunks=None) as stored:
-        difference = find_difference(json.loads(description), stored, grid, job)
-    if difference:
-        raise InputError(
-            f"store {path} holds a scan with a different {difference}. It was left untouched; "
-            "choose another path."
+def _names(grid: Grid, job: Job) -> list[str]:
+    dims = [dim for variable in job.variables.values() for dim in variable.dims]
+    return [*grid.coordinates(), *job.variables, *dims]
+
+
+def _escaped(name: str) -> str:
+    """A name as a folder of the store can have it."""
+    is_taken = name in ("", ".", "..", METADATA, _CHECKSUMS.partition("/")[0])
+    return "%" * is_taken + name.replace("/", "%2F").replace("\\", "%5C")
+
+
+def _create(path: Path, grid: Grid, job: Job, block: tuple[int, ...]) -> None:
+    store = FlushedStore(path)
+    attributes = {"jaxfcs_format": FORMAT_VERSION, "jaxfcs_scan": json.dumps(describe(grid, job))}
+    skeleton = xarray.Dataset({}, grid.coordinates() | job.coordinates, job.attributes | attributes)
+    skeleton = skeleton.rename({n: _escaped(n) for n in grid.coordinates() if n != _escaped(n)})
+    # xarray lists these in one string, with spaces between them.
+    spaced = [n for n in skeleton.coords if n not in skeleton.dims and len(str(n).split()) != 1]
+    skeleton.reset_coords(spaced).to_zarr(store, zarr_format=3, consolidated=False)
+    for name, variable in job.variables.items():
+        zarr.create_array(
+            store,
+            name=_escaped(name),
+            shape=grid.shape + variable.shape,
+            chunks=block + variable.shape,
+            dtype=variable.dtype,
+            fill_value=variable.fill,
+            dimension_names=list(map(_escaped, grid.dims + variable.dims)),
+            # Mantissas do not compress, and trying costs more than computing them.
+            compressors="auto" if name == "status" else None,
+            attributes=STATUS_ATTRIBUTES if name == "status" else None,  # type: ignore[arg-type]
         )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(store)
+    _create_checksums(path, grid.shape, block)
 
 
-@contextlib.contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    """The system drops the lock when its process dies, so a killed scan leaves none behind."""
-    if os.name != "posix":
-        yield
-        return
-    import fcntl
+def _create_checksums(path: Path, shape: tuple[int, ...], block: tuple[int, ...]) -> None:
+    group, _, name = _CHECKSUMS.partition("/")
+    zarr.open_group(FlushedStore(path / group), mode="a").require_array(
+        name, shape=shape, chunks=block, dtype=np.uint32, fill_value=ABSENT, compressors=None
+    )
 
-    descriptor = os.open(path, os.O_RDONLY)
+
+def _description(path: Path) -> dict:
     try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"store {path} is locked: another scan is writing to it.") from None
-        except OSError:
-            pass  # No locks on this file system. Writers then only repeat each other's chunks.
-        yield
-    finally:
-        os.close(descriptor)
+        attributes = json.loads((path / METADATA).read_bytes())["attributes"]
+        version = attributes["jaxfcs_format"]
+        if version == FORMAT_VERSION:
+            return json.loads(attributes["jaxfcs_scan"])
+    except (OSError, ValueError, KeyError, TypeError):
+        raise _not_a_store(path) from None
+    raise InputError(f"store {path} has format version {version}: upgrade jaxfcs to resume it.")
+
+
+def _not_a_store(path: Path) -> InputError:
+    return InputError(
+        f"store {path} exists and is not a jaxfcs store. It was left untouched; choose another "
+        "path."
+    )

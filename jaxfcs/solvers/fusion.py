@@ -9,10 +9,10 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxfcs.numerics.settings import on_cpu
 from jaxfcs.precision import real_dtype
 from jaxfcs.solvers.scalar import Operand, Tape
 
@@ -40,7 +40,7 @@ def run_fused(tape: Tape, inputs: Sequence[Any], outputs: Sequence[Any]) -> tupl
             all_ran *= _as_reduction(run, tape, section, later, local)
         return all_ran
 
-    if jax.default_backend() == "cpu":
+    if on_cpu():
         ran = _as_reduction(in_sections, tape, steps, results, values) == 1
     else:
         _execute(tape, steps, values)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxfcs.linalg import invert, unbatched
+from jaxfcs.numerics.settings import full_precision
 from jaxfcs.precision import epsilon
 from jaxfcs.systems.generator import Generator
 from jaxfcs.tracing import detach
@@ -36,6 +37,7 @@ def _kernel(matrix: jax.Array, noise: jax.Array) -> Kernel:
 
 
 @_kernel.defjvp
+@full_precision
 def _kernel_jvp(primals: Any, tangents: Any) -> tuple[Kernel, Kernel]:
     # This holds along changes that keep the number of stationary states; others have no derivative.
     p, d, rounding = kernel = _kernel(*primals)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from jaxfcs.numerics.settings import full_precision
 from jaxfcs.statistics.taylor import implicit_series, to_derivatives
 
 
@@ -67,6 +68,7 @@ def _ladder(order: int, branch: Branch, system: Any, s: jax.Array) -> jax.Array:
     return _compiled(order, branch, system, s) if order else branch.root[-1:]
 
 
+@full_precision
 def _ladder_jvp(order: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     # A derivative in s is a step up the ladder, so n nested `grad`s cost one series, not 2ⁿ solves.
     (branch, system, s), (_, system_dot, s_dot) = primals, tangents

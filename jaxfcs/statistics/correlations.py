@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxfcs.numerics.settings import full_precision
 from jaxfcs.precision import epsilon
 from jaxfcs.solvers.choice import Choice
 from jaxfcs.statistics.evolution import evolve
@@ -16,6 +17,7 @@ from jaxfcs.systems.convert import as_finite
 from jaxfcs.tracing import peek
 
 
+@full_precision
 def waiting_times(system: System, tau: Any) -> jax.Array:
     """The density of the time τ from one click to the next, Tr J e^((W − J)τ) Jρ / Tr Jρ.
 
@@ -27,6 +29,7 @@ def waiting_times(system: System, tau: Any) -> jax.Array:
     return _after_a_click(system, as_finite(tau, "tau", non_negative=True), True)
 
 
+@full_precision
 def g2(system: System, tau: Any) -> jax.Array:
     """The second-order coherence of the clicks, Tr J e^(W|τ|) Jρ / (Tr Jρ)².
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfcs.limits import check_order
+from jaxfcs.numerics.settings import full_precision
 from jaxfcs.solvers.choice import Choice, is_small
 from jaxfcs.solvers.plans import Plan, resolve
 from jaxfcs.statistics.estimate import estimate
@@ -21,7 +22,7 @@ from jaxfcs.statistics.mixtures import (
 from jaxfcs.statistics.moments import count_expectation_values
 from jaxfcs.statistics.tuned import is_unrolled
 from jaxfcs.statistics.verdict import Estimate
-from jaxfcs.status import InputError, Status, UndefinedError, raise_if_undefined, warn
+from jaxfcs.status import InputError, Status, UndefinedError, raise_if_undefined, record, warn
 from jaxfcs.systems.base import FiniteSystem, System, check_system
 from jaxfcs.systems.convert import as_real
 from jaxfcs.tracing import is_traced, peek
@@ -48,6 +49,7 @@ class CumulantResult(eqx.Module):
     expectation_values: Any = None
 
 
+@full_precision
 def cumulants(
     system: System,
     order: int,
@@ -145,6 +147,7 @@ def report(result: Estimate, what: str = "the cumulants") -> None:
     """On concrete input, raises for an undefined result and warns of an inaccurate one."""
     known = peek(result)
     if known is None:
+        record(result.status)
         return
     raise_if_undefined(int(known.status))
     if known.status == Status.INACCURATE:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfcs.numerics.settings import full_precision
 from jaxfcs.precision import by_precision, epsilon
 from jaxfcs.solvers.choice import Choice
 from jaxfcs.statistics.evolution import evolve
@@ -30,6 +31,7 @@ class Distribution(NamedTuple):
     aliasing: jax.Array
 
 
+@full_precision
 def distribution(
     system: System, t: Any, *, initial_state: Any = None, counts: tuple[int, int] | None = None
 ) -> Distribution:

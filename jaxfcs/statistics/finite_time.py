@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfcs.limits import check_order
+from jaxfcs.numerics.settings import full_precision
 from jaxfcs.solvers.choice import Choice, choices, require_dense_memory
 from jaxfcs.statistics.cumulants import best_attempt, report, require_dissipation
 from jaxfcs.statistics.gaussian.dispatch import stationary_gaussian
@@ -24,6 +25,7 @@ from jaxfcs.systems.state import as_density_matrix, initial_vector
 from jaxfcs.tracing import detach, peek
 
 
+@full_precision
 def finite_time_cumulants(
     system: System, t: Any, order: int, *, initial_state: Any = None
 ) -> jax.Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfcs.limits import check_order
+from jaxfcs.numerics.settings import full_precision
 from jaxfcs.precision import by_precision
 from jaxfcs.solvers.choice import Choice, compiles_whole
 from jaxfcs.solvers.factorise import factor
@@ -32,6 +33,7 @@ _MOST_DISTINCT = 1000
 _MOST_ENTRIES = 10**7
 
 
+@full_precision
 def joint_cumulants(
     system: System, weights: Any, order: int, *, solver: str | Plan = "auto"
 ) -> list[jax.Array]:

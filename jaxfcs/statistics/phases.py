@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfcs.limits import check_order
+from jaxfcs.numerics.settings import full_precision
 from jaxfcs.precision import by_precision
 from jaxfcs.solvers.choice import is_small, require_dense_memory
 from jaxfcs.solvers.kernel import Kernel, kernel_of
@@ -45,6 +46,7 @@ class Phases:
     kappa_minus: jax.Array
 
 
+@full_precision
 def phases(system: System, order: int, *, initial_state: Any = None) -> Phases:
     """Every extremal stationary state of a finite system, with its cumulants.
 

@@ -44,8 +44,11 @@ class Flow(eqx.Module):
         """The scale of what is counted, against which a cumulant may be called zero."""
 
     @abc.abstractmethod
-    def memory(self, propagator: Any) -> jax.Array:
+    def memory(self, propagator: Any, in_use: Any) -> jax.Array:
         """How much the final state still depends on the initial one."""
+
+    @abc.abstractmethod
+    def final_state(self, propagator: Any) -> Any: ...
 
 
 def propagate(flow: Flow, t: jax.Array, order: int, extra_doublings: int = 0) -> jax.Array:
@@ -130,6 +133,9 @@ class FiniteFlow(Flow):
     def counting_rate(self) -> jax.Array:
         return abs(self.bias).max()
 
-    def memory(self, propagator: _Normalised) -> jax.Array:
+    def memory(self, propagator: _Normalised, in_use: Any) -> jax.Array:
         whole = self._whole(propagator.change)[0]
-        return abs(whole - jnp.outer(whole @ self.start, self.trace @ whole)).max()
+        return (abs(whole - jnp.outer(whole @ self.start, self.trace @ whole)) * in_use).max()
+
+    def final_state(self, propagator: _Normalised) -> jax.Array:
+        return self._whole(propagator.change)[0] @ self.start

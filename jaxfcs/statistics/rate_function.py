@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfcs.numerics.settings import full_precision
 from jaxfcs.precision import by_precision
 from jaxfcs.statistics.scgf import theta_of
 from jaxfcs.status import Status, has_value, raise_if_undefined, warn
@@ -27,6 +28,7 @@ def _farthest() -> float:
 _DOUBLINGS = 5
 
 
+@full_precision
 def rate_function(system: System, current: Any) -> jax.Array:
     """I(j) = sup_s [−s j − θ(s)], so that P(K = j t) decays as e^(−t I(j)).
 
@@ -114,6 +116,7 @@ def _envelope(arguments: Any, found: Any) -> jax.Array:
 
 
 @_envelope.defjvp
+@full_precision
 def _envelope_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     # At the maximum s drops out of the first derivative; it moves only in the higher ones.
     s = _maximiser(*primals)
@@ -132,6 +135,7 @@ def _maximiser(arguments: Any, found: Any) -> jax.Array:
 
 
 @_maximiser.defjvp
+@full_precision
 def _maximiser_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     def slope(arguments: Any, s: jax.Array) -> jax.Array:
         return jax.jvp(lambda x: _gain(arguments, x), (s,), (jnp.ones_like(s),))[1]

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfcs.limits import require_memory
+from jaxfcs.numerics.settings import full_precision
 from jaxfcs.solvers.choice import choices, require_dense_memory, size_of
 from jaxfcs.statistics.branch import Branch, differentiable_theta
 from jaxfcs.statistics.eigenpair import find_eigenpair
 from jaxfcs.statistics.shift_invert import large_theta
-from jaxfcs.status import Status, first_failure, has_value, raise_if_undefined, warn
+from jaxfcs.status import Status, first_failure, has_value, raise_if_undefined, record, warn
 from jaxfcs.systems.base import FiniteSystem, System, check_system
 from jaxfcs.systems.convert import as_finite
 from jaxfcs.tracing import detach, peek
@@ -29,6 +30,7 @@ class ScgfResult(NamedTuple):
     status: jax.Array
 
 
+@full_precision
 def tilted_generator(system: System, s: Any) -> jax.Array:
     """The matrix of W_s = W + Σ γ_k (e^(−s w_k) − 1) L_k • L_k†, on column-stacked ρ.
 
@@ -45,6 +47,7 @@ def tilted_generator(system: System, s: Any) -> jax.Array:
     return jnp.vectorize(system._tilted, signature="()->(n,n)")(s)
 
 
+@full_precision
 def scgf(system: System, s: Any, *, solver: str = "auto", full_output: bool = False) -> Any:
     """θ(s) = lim ln⟨e^(−sK)⟩ / t: the eigenvalue of W_s with the largest real part.
 
@@ -63,6 +66,8 @@ def scgf(system: System, s: Any, *, solver: str = "auto", full_output: bool = Fa
     check_system(system, "scgf")
     result = theta_of(system, as_finite(s, "s"), solver)
     status = peek(result.status)
+    if status is None:
+        record(result.status)
     if status is not None and not full_output:
         raise_if_undefined(int(status.max(initial=0)))
     if status is not None and np.any(status == Status.INACCURATE):

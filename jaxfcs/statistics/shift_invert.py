@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxfcs.linalg import unbatched
+from jaxfcs.numerics.settings import full_precision
 from jaxfcs.precision import by_precision, epsilon
 from jaxfcs.solvers.choice import Choice
 from jaxfcs.solvers.factorise import operator_action, shifted_inverses
@@ -166,6 +167,7 @@ def large_theta(system: Lindblad, s: jax.Array, way: Choice) -> tuple[jax.Array,
         return solution[0]
 
     @eigenvalue.defjvp
+    @full_precision
     def hellmann_feynman(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
         arguments, (_, left, right) = _once_only(primals[0]), primals[1]
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfcs.linalg import invert
+from jaxfcs.numerics.settings import full_precision
 from jaxfcs.precision import epsilon
 from jaxfcs.solvers.choice import Choice
 from jaxfcs.solvers.resolvent import response
@@ -20,6 +21,7 @@ from jaxfcs.systems.convert import as_finite
 from jaxfcs.tracing import detach, peek
 
 
+@full_precision
 def noise_spectrum(system: System, omega: Any, *, other_weights: Any = None) -> jax.Array:
     """S(ω) = ∫ e^(iωτ) ⟨δI(τ) δI(0)⟩ dτ of the counted current, so that S(0) = κ₂.
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxfcs.limits import check_order
+from jaxfcs.numerics.settings import full_precision
 from jaxfcs.precision import epsilon
 from jaxfcs.solvers.choice import Choice, choices, compiles_whole, require_dense_memory
 from jaxfcs.solvers.factored import probe_vector
@@ -24,24 +25,38 @@ from jaxfcs.statistics.recursion import recursion
 from jaxfcs.statistics.verdict import Estimate, Verdict, conclude, input_checks
 from jaxfcs.status import InputError, Status
 from jaxfcs.systems.base import FiniteSystem, System, check_system
+from jaxfcs.systems.convert import as_finite
 from jaxfcs.systems.state import initial_vector
 from jaxfcs.tracing import detach, peek
 
 
-def steady_state(system: System, *, initial_state: Any = None, solver: str = "auto") -> Any:
+@full_precision
+def steady_state(
+    system: System, *, initial_state: Any = None, solver: str = "auto", t: Any = 0.0
+) -> Any:
     """The state ρ with W[ρ] = 0 and Tr ρ = 1: `(d, d)`, or `(n,)` for a `RateMatrix`.
 
     With several steady states, it is the long-time average from `initial_state`. For a `Gaussian`
-    it has `.mean` and `.covariance`.
+    it has `.mean` and `.covariance`. For a `Periodic` it is the state that repeats, at the time
+    `t`; the axes of an array of times come first.
 
     >>> print(fcs.steady_state(fcs.RateMatrix([[0, 3.0], [1.0, 0]])))
     [0.75 0.25]
     """
     check_system(system, "steady_state")
-    states = states_of(system, 0, solver, prepare_start(system, initial_state))
-    return jax.tree.map(lambda stacked: stacked[0], states)
+    start, t = prepare_start(system, initial_state), as_finite(t, "t")
+    if not hasattr(system, "weights"):
+        return periodic_state(system, t, solver)
+    states = states_of(system, 0, solver, start)
+    return jax.tree.map(lambda x: jnp.broadcast_to(x[0], t.shape + x.shape[1:]), states)
 
 
+@functools.singledispatch
+def periodic_state(system: Any, t: jax.Array, solver: str) -> Any:
+    raise NotImplementedError
+
+
+@full_precision
 def biased_states(system: System, order: int, *, solver: str = "auto") -> Any:
     """ρ^(n) = ∂ⁿρ_s/∂sⁿ at s = 0 for n = 0..order, stacked; Tr ρ^(n) = δ_n0.
 
@@ -54,10 +69,7 @@ def biased_states(system: System, order: int, *, solver: str = "auto") -> Any:
 
 @functools.singledispatch
 def states_of(system: Any, order: int, solver: str, start: Any = None) -> Any:
-    raise InputError(
-        f"a {type(system).__name__} system has no steady state; steady_state and biased_states "
-        "do not support it."
-    )
+    raise InputError(f"biased_states does not support a {type(system).__name__} system.")
 
 
 @states_of.register

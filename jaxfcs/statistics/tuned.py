@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfcs.numerics.settings import full_precision
 from jaxfcs.solvers.choice import SMALL, Choice, size_of
 from jaxfcs.solvers.factored import singular_defect
 from jaxfcs.solvers.factorise import dense_action
@@ -76,6 +77,7 @@ def in_long_batches(system: FiniteSystem, order: int, choice: Choice, general: G
                 return result
         return _unrefined(whole, order, choice)
 
+    @full_precision
     def batched(size: int, is_batched: Any, varying: Any) -> tuple[Estimate, Any]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
         thorough = jax.vmap(smooth, axes)

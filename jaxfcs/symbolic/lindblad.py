@@ -39,9 +39,7 @@ def cumulants(
     lone = isinstance(jumps, sympy.MatrixBase) or (
         isinstance(jumps, np.ndarray) and jumps.ndim == 2
     )
-    operators = [
-        reader.read(x, "jumps") for x in ([jumps] if lone else convert.as_list(jumps, "jumps"))
-    ]
+    operators = [reader.read(x, "jumps") for x in ([jumps] if lone else convert.as_jumps(jumps))]
     rates, weights = (
         reader.per_jump(*x, len(operators)) for x in ((rates, "rates"), (weights, "weights"))
     )

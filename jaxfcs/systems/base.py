@@ -24,7 +24,7 @@ class Condition(NamedTuple):
 
     holds: Callable[[Any], Any]
     value: Any
-    message: str
+    message: str | Callable[[Any], str]  # a function is given the value
 
 
 def finite(name: str, array: Any) -> Condition:
@@ -73,8 +73,11 @@ class System(eqx.Module):
 
     def _check(self) -> None:
         for holds, value, message in self._conditions():
-            if (known := peek(value)) is not None and not holds(known):
-                raise InputError(message)
+            if (known := peek(value)) is None:
+                continue
+            with jax.core.eval_context():  # a compiled test must not join an enclosing `jit`
+                if not holds(known):
+                    raise InputError(message(known) if callable(message) else message)
 
     def _is_valid(self) -> Any:
         verdicts = (holds(detach(value)) for holds, value, _ in self._conditions())
@@ -86,6 +89,10 @@ class System(eqx.Module):
 
     def _arrays(self) -> list[Any]:
         """What defines the system. Stores recognise a model by these, so their order is fixed."""
+        return jax.tree.leaves(self)
+
+    def _all_numbers(self) -> list[Any]:
+        """Arrays that change with any change of the system."""
         return jax.tree.leaves(self)
 
     def _largest_weight(self) -> Any:
@@ -131,6 +138,14 @@ class FiniteSystem(System):
 
     def _generator(self, unknowns: np.ndarray | None = None) -> Generator:
         return self._assemble(self._parts(), unknowns)
+
+    def _used(self) -> Any:
+        """Which unknowns belong to the space of states."""
+        return np.ones(len(self._populations), bool)
+
+    def _generator_at_instant(self) -> Generator:
+        """On every unknown, since one that is idle now may be driven later."""
+        return self._generator()
 
     @abc.abstractmethod
     def _margins(self, parts: Parts) -> list[Any]:

@@ -1,6 +1,8 @@
 """From whatever users hold to arrays. QuTiP and dynamiqs are recognised without importing them."""
 
+import itertools
 import math
+import sys
 from typing import Any
 
 import jax
@@ -14,9 +16,53 @@ from jaxfcs.status import InputError
 from jaxfcs.tracing import is_traced, namespace, peek
 
 
+def _is_qobj(value: Any) -> bool:
+    return hasattr(value, "data_as") and hasattr(value, "full")
+
+
+def refuse_time_dependence(value: Any, name: str) -> None:
+    """For a function of time, a `QobjEvo`, a `TimeQArray`, or QuTiP's list `[H0, [H1, f]]`."""
+
+    def varies(item: Any) -> bool:
+        if isinstance(item, list | tuple):
+            return any(map(varies, item))
+        return _is_qobj(item) or callable(item)
+
+    if varies(value) and not _is_qobj(value) and not hasattr(value, "to_jax"):
+        raise InputError(
+            f"{name} is a function of time or a QuTiP list, but must be one constant matrix. For "
+            "a periodic drive use Periodic(system_at, period); add constant terms up."
+        )
+
+
+def refuse_superoperator(value: Any, name: str) -> None:
+    if getattr(value, "issuper", False) or getattr(value, "vectorized", False):
+        raise InputError(
+            f"{name} is a superoperator, but Lindblad takes operators. Use "
+            "Liouvillian(generator, jumps)."
+        )
+
+
+def check_same_factors(operators: dict[str, Any]) -> None:
+    """Tensor products in another order have the same shape, but act on another basis."""
+    factors = {}
+    for name, operator in operators.items():
+        dims = operator.dims[0] if _is_qobj(operator) else getattr(operator, "dims", ())
+        if len(dims) > 1 and all(isinstance(size, int) for size in dims):
+            factors[name] = list(dims)
+    for (first, expected), (name, found) in itertools.pairwise(factors.items()):
+        if found != expected and sorted(found) == sorted(expected):
+            raise InputError(
+                f"{name} acts on factors of sizes {found}, but {first} on {expected}. Build "
+                "every tensor product in the same order."
+            )
+
+
 def unwrap(value: Any) -> Any:
     """The array or SciPy sparse matrix inside a Qobj or a QArray; anything else as it is."""
-    if hasattr(value, "data_as") and hasattr(value, "full"):
+    if _is_qobj(value):
+        if value.issuper and value.superrep != "super":
+            value = sys.modules["qutip"].to_super(value)  # from the Choi or chi form
         dense = type(value.data).__name__ == "Dense"
         return value.full() if dense else value.to("csr").data_as("csr_matrix")
     return value.to_jax() if hasattr(value, "to_jax") else value
@@ -32,8 +78,10 @@ def as_array(value: Any, name: str) -> Any:
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
+        refuse_time_dependence(value, name)
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biufc":
+        refuse_time_dependence(value, name)
         raise InputError(f"{name} must be an array of numbers, got {type(value).__name__}.")
     require_memory(32 * array.size, f"{name}, of shape {array.shape},", "Use fewer states.")
     return array
@@ -62,6 +110,8 @@ def as_matrix(value: Any, name: str, dimension: int | None = None) -> Any:
 def as_list(value: Any, name: str, rank: int = 2) -> list[Any]:
     """The items of a list or of a stacked array; a lone item of that `rank` is a list of one."""
     value = unwrap(value)
+    if callable(value):
+        refuse_time_dependence(value, name)
     if hasattr(value, "shape") and getattr(value, "dtype", None) != np.dtype(object):
         items = [value] if len(value.shape) <= rank else list(value)
     else:
@@ -69,8 +119,12 @@ def as_list(value: Any, name: str, rank: int = 2) -> list[Any]:
             items = list(value)
         except TypeError:
             raise InputError(f"{name} must be a list, got {type(value).__name__}.") from None
-    if not items:
-        raise InputError(f"{name} is empty: with no dissipation there is nothing to count.")
+    return items
+
+
+def as_jumps(value: Any, rank: int = 2) -> list[Any]:
+    if not (items := as_list(value, "jumps", rank)):
+        raise InputError("jumps is empty: with no dissipation there is nothing to count.")
     return items
 
 

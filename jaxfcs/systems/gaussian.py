@@ -62,7 +62,7 @@ class Gaussian(System):
         modes = len(matrix)
         vectors = [
             _as_vector(jump, f"jumps[{index}]", 2 * modes)
-            for index, jump in enumerate(convert.as_list(jumps, "jumps", rank=1))
+            for index, jump in enumerate(convert.as_jumps(jumps, rank=1))
         ]
         squeezing = np.zeros((modes, modes)) if squeezing is None else squeezing
         self._is_driven = drive is not None

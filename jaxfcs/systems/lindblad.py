@@ -1,5 +1,6 @@
 """A master equation given by a Hamiltonian and jump operators."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import scipy.sparse
 
 from jaxfcs.limits import require_memory
 from jaxfcs.precision import complex_dtype
+from jaxfcs.status import InputError
 from jaxfcs.systems import base, convert, hermitian
 from jaxfcs.systems.base import Condition, FiniteSystem, Parts
 from jaxfcs.systems.generator import Generator
@@ -45,16 +47,20 @@ class Lindblad(FiniteSystem):
     def __init__(
         self, hamiltonian: Any, jumps: Any, rates: Any = None, weights: Any = None
     ) -> None:
+        convert.refuse_superoperator(hamiltonian, "hamiltonian")
+        convert.refuse_superoperator(jumps, "jumps")
+        named = {f"jumps[{k}]": jump for k, jump in enumerate(convert.as_jumps(jumps))}
+        for name, jump in named.items():
+            convert.refuse_superoperator(jump, name)
+        convert.check_same_factors({"hamiltonian": hamiltonian, **named})
         hamiltonian = convert.unwrap(hamiltonian)
         side = max(getattr(hamiltonian, "shape", ()), default=0)
         require_memory(
             _LEAST_BYTES_PER_ENTRY * side**2, f"a system of dimension {side}", "Use fewer states."
         )
         matrix = convert.as_matrix(hamiltonian, "hamiltonian")
-        operators = [
-            convert.as_matrix(jump, f"jumps[{index}]", len(matrix))
-            for index, jump in enumerate(convert.as_list(jumps, "jumps"))
-        ]
+        _refuse_generator(matrix)
+        operators = [convert.as_matrix(jump, name, len(matrix)) for name, jump in named.items()]
         self.hamiltonian = convert.frozen(matrix, complex_dtype())
         self.jumps = convert.stack(operators)
         self.rates = convert.per_jump(rates, "rates", len(operators))
@@ -134,6 +140,20 @@ class Lindblad(FiniteSystem):
 
     def _to_vector(self, state: Any) -> Any:
         return hermitian.to_vector(state)
+
+
+def _refuse_generator(hamiltonian: Any) -> None:
+    """A plain array shows that it is a generator by keeping the trace of ρ."""
+    side = math.isqrt(len(hamiltonian))
+    if side**2 != len(hamiltonian) or not isinstance(hamiltonian, np.ndarray):
+        return
+    tolerance = 1e-6 * abs(1.0 * hamiltonian).max()
+    keeps_trace = abs(hamiltonian[hermitian.populations(side)].sum(0)).max() <= tolerance
+    if keeps_trace and abs(1.0 * hamiltonian - hamiltonian.conj().T).max() > 1e3 * tolerance:
+        raise InputError(
+            "hamiltonian must be Hermitian, but looks like a superoperator. For a whole "
+            "generator use Liouvillian(generator, jumps)."
+        )
 
 
 def no_jump_part(parts: Parts) -> Pair:

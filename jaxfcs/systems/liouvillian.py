@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from jaxfcs.limits import require_memory
 from jaxfcs.precision import complex_dtype, epsilon
 from jaxfcs.status import InputError
-from jaxfcs.systems import base, convert, hermitian
+from jaxfcs.systems import base, convert, counted_terms, hermitian
 from jaxfcs.systems.base import Condition, FiniteSystem, Parts, size_of
 from jaxfcs.systems.generator import Generator
 from jaxfcs.tracing import detach, namespace, while_loop
@@ -48,6 +48,9 @@ class Liouvillian(FiniteSystem):
 
     def __init__(self, generator: Any, jumps: Any, weights: Any = None) -> None:
         terms = convert.as_list(jumps, "jumps")
+        if not terms:  # nothing is counted, but the states are still of use
+            terms = [scipy.sparse.csr_array(_as_superoperator(generator, "generator").shape)]
+            weights = weights if np.size(weights) else None
         names = ["generator", *(f"jumps[{index}]" for index in range(len(terms)))]
         matrices = list(map(_as_superoperator, [generator, *terms], names))
         for name, matrix in zip(names, matrices, strict=True):
@@ -106,7 +109,12 @@ class Liouvillian(FiniteSystem):
             ),
             Condition(keeps_hermiticity, self._matrix, "generator must keep ρ Hermitian."),
             Condition(keeps_hermiticity, self._jumps, "jumps must keep ρ Hermitian, as LρL† does."),
+            Condition(_are_jump_terms, self, _why_not_jump_terms),
         ]
+
+    def _examine_jumps(self) -> counted_terms.Findings:
+        layout = counted_terms.ChoiLayout.of(self.dimension, np.array(self._support), self._used())
+        return counted_terms.examine(self._matrix, self._jumps, self.weights != 0, layout)
 
     def _is_dissipative(self) -> bool:
         return bool(np.any(self._matrix.diagonal().real))
@@ -134,8 +142,14 @@ class Liouvillian(FiniteSystem):
         level_used = (touched[:, None] & same_level).any(0)
         return xp.where(self._populations, level_used[level], touched)
 
+    def _generator_at_instant(self) -> Generator:
+        return self._assemble(self._parts_on(np.ones(len(self._support), bool)), None)
+
     def _parts(self) -> Parts:
-        matrix, used = self._in_real_basis(self._matrix), self._used()
+        return self._parts_on(self._used())
+
+    def _parts_on(self, used: Any) -> Parts:
+        matrix = self._in_real_basis(self._matrix)
         xp, trace = namespace(matrix), self._populations & used
         share = abs(detach(matrix)) * trace[:, None]
         total = share.sum(0)
@@ -174,6 +188,23 @@ class Liouvillian(FiniteSystem):
 
     def _to_vector(self, state: Any) -> Any:
         return hermitian.to_vector(state)[..., np.array(self._support)] * self._used()
+
+
+def _are_jump_terms(system: Liouvillian) -> Any:
+    findings = system._examine_jumps()
+    return (findings.has_only_jumps & findings.has_positive_rates & findings.is_in_generator).all()
+
+
+def _why_not_jump_terms(system: Liouvillian) -> str:
+    causes = (
+        "holds a no-jump part, as a whole dissipator does. Count only γ LρL†, which in QuTiP is "
+        "sprepost(c, c.dag()).",
+        "has negative rates. Give each direction its own term, and put the sign in weights.",
+        "is not part of generator: without the counted terms it has negative rates. Each must be "
+        "the very term γ LρL† that generator holds, rate included.",
+    )
+    test, term = np.argwhere(~np.array(system._examine_jumps()))[0]
+    return f"jumps[{term}] {causes[test]}"
 
 
 def _mirror(index: np.ndarray, dimension: int) -> np.ndarray:

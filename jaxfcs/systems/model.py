@@ -65,7 +65,8 @@ def layout_of(system: System | None) -> Any:
 
 def sample_systems(model: Model, points: Sequence[Mapping[str, Any]]) -> list[System]:
     """The model at some points, and at generic values that reveal accidental zeros there."""
-    with jax.ensure_compile_time_eval():
+    # Not `ensure_compile_time_eval`, which also runs the untaken branches of dynamiqs' checks.
+    with jax.core.eval_context():
         systems, valid, first_error = [], [], None
         for point in points:
             try:

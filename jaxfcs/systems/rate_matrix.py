@@ -10,7 +10,7 @@ from jaxfcs.status import InputError
 from jaxfcs.systems import base, convert
 from jaxfcs.systems.base import Condition, FiniteSystem, Parts
 from jaxfcs.systems.generator import Generator
-from jaxfcs.tracing import namespace
+from jaxfcs.tracing import namespace, peek
 
 
 class RateMatrix(FiniteSystem):
@@ -41,6 +41,7 @@ class RateMatrix(FiniteSystem):
             raise InputError(
                 f"weights must broadcast to the shape of rates, {rates.shape}, got {weights.shape}."
             ) from None
+        _refuse_transposed(rates)
         shape = (-1, *rates.shape[-2:])
         off_diagonal = namespace(rates).where(np.eye(shape[-1], dtype=bool), 0, rates)
         self.rates = convert.frozen(off_diagonal.reshape(shape), rates.dtype)
@@ -88,3 +89,15 @@ class RateMatrix(FiniteSystem):
 
     def _to_vector(self, state: Any) -> Any:
         return state.diagonal().real
+
+
+def _refuse_transposed(rates: Any) -> None:
+    """Texts on Markov chains put the rate from i to j in row i, and the diagonal then shows it."""
+    if (known := peek(rates)) is None:
+        return
+    tolerance = 1e-6 * abs(known).max()
+    if abs(known.sum(-1)).max() <= tolerance < 1e-3 * abs(known.sum(-2)).max():
+        raise InputError(
+            "rates has rows that sum to zero, so it seems to hold the rate from i to j at [i, j]. "
+            "Here that is the rate from j to i: transpose rates and weights."
+        )

@@ -105,5 +105,10 @@ class GaussianFlow(Flow):
     def counting_rate(self) -> jax.Array:
         return abs(self.whole.potential).max()
 
-    def memory(self, propagator: _Scattering) -> jax.Array:
+    def memory(self, propagator: _Scattering, in_use: Any) -> jax.Array:
         return abs(_plus_one(propagator.change)[0, :, :-1]).max()
+
+    def final_state(self, propagator: _Scattering) -> GaussianState:
+        transfer = _plus_one(propagator.change)[0]
+        noise = (propagator.noise[0] + transfer @ self.noise[0] @ transfer.T)[:-1, :-1]
+        return GaussianState((transfer @ self.mean)[:-1], noise + jnp.eye(len(noise)) / 2)

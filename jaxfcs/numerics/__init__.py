@@ -1,0 +1,1 @@
+"""Linear algebra, compensated arithmetic, series and tracing. No physics lives here."""

@@ -1,0 +1,1 @@
+"""Systems that repeat in time: the type, its drive, and the propagator over one period."""

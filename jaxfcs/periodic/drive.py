@@ -1,0 +1,87 @@
+"""The time dependence of a periodic system, as a function of the phase t / period."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfcs.numerics.types import AnyArray, Number
+from jaxfcs.periodic.program import Program
+from jaxfcs.periodic.switches import Switches, switches_of
+from jaxfcs.precision import by_precision
+from jaxfcs.systems.base import System
+from jaxfcs.tracing import detach
+
+# Each pass makes one more derivative of an edge's position exact.
+_CHORD_ITERATIONS = 3
+
+
+def edge_margin() -> float:
+    """How far from an edge the drive is surely on one side of it, however it is rounded."""
+    return by_precision(2.0**-44, 2.0**-21)
+
+
+class Drive(NamedTuple):
+    program: Program
+    numbers: list[AnyArray]
+    period: Float[AnyArray, ""]
+    breakpoints: Float[AnyArray, " breakpoints"]  # as times
+    origin: Float[AnyArray, ""] | None = None  # the time at phase 0, if that matters
+
+    def _turns(self, phase: Number) -> Number:
+        return phase if self.origin is None else phase + self.origin / self.period
+
+    def _time(self, phase: Number) -> Number:
+        return (phase if self.origin is None else self._turns(phase) % 1) * self.period
+
+    def system_at(self, phase: Number) -> System:
+        return self.program.run(self.numbers, self._time(phase))
+
+    def switches(self, phase: Number) -> Switches:
+        found = switches_of(self.program.jaxpr, self.numbers, self._time(phase))
+        if self.origin is None:
+            return found
+        return Switches.joined([Switches.at_integers(self._turns(phase)), found])
+
+    def has_switches(self) -> bool:
+        return jax.eval_shape(lambda: self.switches(jnp.zeros(()))).levels.size > 0
+
+    def piece(self, phase: Number) -> Int[Array, ""]:
+        """A label that changes where any switch does. Integers sum alike in any order."""
+        modes = self.switches(phase).modes
+        weights = np.random.default_rng(0).integers(2**30, size=len(modes), dtype=np.int32)
+        return (modes * (2 * weights + 1)).sum(dtype=jnp.int32)
+
+    def to_breakpoints(self, phase: Number) -> Float[Array, " breakpoints"]:
+        """The distance to each, ahead if positive, by the shorter way round the period."""
+        return (self.breakpoints / self.period - self._turns(phase) + 0.5) % 1 - 0.5
+
+    def moving_edge(self, phase: Float[Array, ""], is_edge: Bool[Array, ""]) -> Float[Array, ""]:
+        """`phase`, with the derivatives of the edge or the breakpoint that lies there."""
+        fixed, margin = detach(self), edge_margin()
+        moved = phase
+        if len(self.breakpoints):
+            distances = self.to_breakpoints(phase)
+            nearest = distances[jnp.argmin(abs(distances))]
+            moved += jnp.where(is_edge & (abs(nearest) <= margin), nearest - detach(nearest), 0)
+        if not self.has_switches():
+            return moved
+
+        changes = fixed.switches(phase - margin).modes != fixed.switches(phase + margin).modes
+        first = jnp.argmax(changes)
+        slope = jax.jvp(lambda x: fixed.switches(x).levels[first], (phase,), (1 + 0 * phase,))[1]
+        is_root = is_edge & changes.any() & jnp.isfinite(1 / slope)
+        inverse_slope = jnp.where(is_root, 1 / slope, 0)
+
+        def chord_step(root: Float[Array, ""], _: None) -> tuple[Float[Array, ""], None]:
+            level = self.switches(root).levels[first]
+            return root - jnp.where(is_root, level - detach(level), 0) * inverse_slope, None
+
+        return jnp.where(
+            is_root, jax.lax.scan(chord_step, phase, length=_CHORD_ITERATIONS)[0], moved
+        )
+
+
+jax.tree_util.register_static(Program)

@@ -1,0 +1,85 @@
+"""`system_at` as a traced program, with every number taken out.
+
+A `Periodic` is then a pytree of those numbers, and equal programs share compiled code.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jaxtyping import Array, Float
+
+from jaxfcs.fingerprint import Fingerprint, fingerprint, without_dead_code
+from jaxfcs.numerics.types import AnyArray, Number, Tree
+from jaxfcs.precision import real_dtype
+from jaxfcs.tracing import is_traced
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    fingerprint: Fingerprint
+    layout: jax.tree_util.PyTreeDef  # of the result
+    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
+    # What pickling needs, since a jaxpr cannot be pickled. None if it closes over tracers.
+    function: Callable | None = dataclasses.field(compare=False, repr=False)
+
+    @staticmethod
+    def trace(function: Callable[[Float[Array, ""]], Tree]) -> tuple["Program", list[AnyArray]]:
+        """The program of a function of time, and the numbers to run it with."""
+        time = real_dtype().type(0)
+        traced, result = jax.make_jaxpr(lambda t: function(t), return_shape=True)(time)
+        jaxpr, numbers = _without_numbers(traced)
+        shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in jaxpr.invars]
+        program = Program(
+            _fingerprint(jaxpr, shapes),
+            jax.tree.structure(result),
+            jaxpr,
+            None if is_traced(numbers) else function,
+        )
+        return program, numbers
+
+    def run(self, numbers: list[AnyArray], t: Number) -> Tree:
+        leaves = jax.core.eval_jaxpr(self.jaxpr, [], *numbers, jnp.asarray(t, real_dtype()))
+        return jax.tree.unflatten(self.layout, list(map(jnp.asarray, leaves)))
+
+
+def _fingerprint(jaxpr: Jaxpr, shapes: list[jax.ShapeDtypeStruct]) -> Fingerprint:
+    def run(*arguments: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, [], *arguments)
+
+    # The program may yet be differentiated, up to a Hessian, by whatever rules it carries.
+    has_rules = "custom_jvp_call" in (text := str(jaxpr)) or "custom_vjp_call" in text
+    for derivatives in (2, 1) if has_rules else ():
+        with contextlib.suppress(Exception):  # it has no such derivative, so none can be stale
+            return fingerprint(run, *shapes, derivatives=derivatives)
+    return fingerprint(run, *shapes)
+
+
+def _without_numbers(traced: ClosedJaxpr) -> tuple[Jaxpr, list[AnyArray]]:
+    """The jaxpr with its constants and floating-point literals as leading arguments."""
+    jaxpr = traced.jaxpr
+    numbers = list(traced.consts)
+    variables = list(jaxpr.constvars)
+
+    def hoisted(atom: Var | Literal) -> Var | Literal:
+        if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.inexact)):
+            return atom
+        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        variables.append(Var(atom.aval))
+        return variables[-1]
+
+    equations = [e.replace(invars=list(map(hoisted, e.invars))) for e in jaxpr.eqns]
+    outputs = list(map(hoisted, jaxpr.outvars))
+    inputs = [*variables, *jaxpr.invars]
+    debug_info = jaxpr.debug_info.with_unknown_names()
+    bare = type(jaxpr)([], inputs, outputs, equations, jaxpr.effects, debug_info)
+    return without_dead_code(bare), list(map(_on_host, numbers))
+
+
+def _on_host(number: AnyArray) -> AnyArray:
+    is_random_key = jax.dtypes.issubdtype(getattr(number, "dtype", float), jax.dtypes.prng_key)
+    return number if is_traced(number) or is_random_key else np.asarray(number)

@@ -1,0 +1,221 @@
+"""Integration over one period, by the Runge–Kutta pair DOP853 with SciPy's coefficients.
+
+The method is in Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, Sec. II.
+Diffrax is not used: its reverse pass chooses the steps anew, and where round-off makes it choose
+others the gradient is wrong. Here derivatives replay the steps that the value took.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfcs.numerics.types import Number
+from jaxfcs.periodic.drive import Drive, edge_margin
+from jaxfcs.periodic.survey import SAMPLES, Survey
+from jaxfcs.precision import by_precision, epsilon, real_dtype
+from jaxfcs.systems.base import System
+from jaxfcs.tracing import batch_maximum, detach
+
+State = Float[Array, " entries"]
+Slope = Callable[[System, State], State]
+"""The derivative in the phase, given the system at that phase."""
+
+_STEPS_PER_CHECKPOINT = 256
+MOST_STEPS = _STEPS_PER_CHECKPOINT**2
+_ORDER = 8
+_SAFETY = 0.9
+_STEP_CHANGE = (0.2, 5.0)  # the most that one step may differ from the last
+# Steps shrink towards a breakpoint by this ratio, and so meet a pulse of any width beside it.
+_GRADING = 4
+
+
+class Control(NamedTuple):
+    tolerance: Number  # relative, of each step
+    longest_step: Number
+    survey_offset: Number
+
+
+class Mesh(NamedTuple):
+    """The ends of the steps, filled up with phase 1."""
+
+    phases: Float[Array, " nodes"]
+    is_edge: Bool[Array, " nodes"]
+    steps: Int[Array, ""]
+
+
+class Integral(NamedTuple):
+    end: State
+    mesh: Mesh
+    is_complete: Bool[Array, ""]
+    is_valid: Bool[Array, ""]  # whether the system was, at every step
+
+
+class _Node(NamedTuple):
+    phase: Float[Array, ""]
+    is_edge: Bool[Array, ""]
+
+
+@functools.cache
+def _tableau() -> type:
+    from scipy.integrate import DOP853  # slow to import, and few programs need it
+
+    return DOP853
+
+
+def _stages(
+    drive: Drive, slope: Slope, y: State, start: _Node, stop: _Node
+) -> Float[Array, "stages entries"]:
+    """Each stage's slope, times the step."""
+    length = stop.phase - start.phase
+    phases = start.phase + length * _tableau().C.astype(real_dtype())
+    # At an edge the drive is taken from just inside the step.
+    inset = jnp.minimum(edge_margin(), length / 2)
+    inside = jnp.clip(
+        phases, start.phase + start.is_edge * inset, stop.phase - stop.is_edge * inset
+    )
+    phases += detach(inside - phases)
+
+    def stage(found: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
+        index, phase, weights = inputs
+        return found.at[index].set(
+            length * slope(drive.system_at(phase), y + weights @ found)
+        ), None
+
+    rows = np.arange(len(phases)), phases, _tableau().A.astype(real_dtype())
+    return jax.lax.scan(stage, jnp.zeros((len(phases), len(y)), y.dtype), rows)[0]
+
+
+def _combined(weights: np.ndarray, stages: Float[Array, "stages entries"]) -> State:
+    return weights[: len(stages)].astype(real_dtype()) @ stages
+
+
+def _error_ratio(stages: Array, before: State, after: State, tolerance: Number) -> Float[Array, ""]:
+    scale = tolerance * (1e-2 + jnp.maximum(abs(before), abs(after)))
+    fifth = abs(_combined(_tableau().E5, stages) / scale).max()
+    third = abs(_combined(_tableau().E3, stages) / scale).max()
+    return jnp.where(fifth == 0, 0, fifth * (fifth / jnp.hypot(fifth, 0.1 * third)))
+
+
+def _end_of_step(drive: Drive, survey: Survey, start: Number, length: Number) -> _Node:
+    """At most `length` on, and not past an edge, a breakpoint or the end of the period."""
+    barrier = jnp.ones_like(start)
+    if len(drive.breakpoints):
+        distances, finest = drive.to_breakpoints(start), by_precision(1e-10, 1e-5)
+        is_ahead = distances > edge_margin()
+        ahead = jnp.where(is_ahead, distances, jnp.inf).min()
+        behind = jnp.where(is_ahead, jnp.inf, -distances).min()
+        graded = jnp.minimum(ahead * (1 - 1 / _GRADING), behind * (_GRADING - 1))
+        length = jnp.minimum(length, jnp.maximum(graded, finest))
+        barrier = jnp.minimum(barrier, start + ahead)
+    if drive.has_switches():
+        edge = survey.first_edge(drive, start, jnp.minimum(start + length, barrier))
+        barrier = jnp.minimum(barrier, edge)
+    barrier = jnp.where(barrier > 1 - edge_margin(), 1, barrier)
+    is_edge = barrier <= start + length + 2 * edge_margin()
+    return _Node(jnp.where(is_edge, barrier, start + length), is_edge)
+
+
+class _Progress(NamedTuple):
+    y: State
+    node: _Node
+    length: Float[Array, ""]
+    mesh: Mesh
+    is_valid: Bool[Array, ""]
+    attempts: Int[Array, ""]
+
+    def is_running(self) -> Bool[Array, ""]:
+        return (self.node.phase < 1) & self.is_valid & jnp.isfinite(self.y).all()
+
+
+def integrate(drive: Drive, slope: Slope, start: State, control: Control) -> Integral:
+    """With adaptive steps, each of which is checked against a survey of the drive."""
+    survey = Survey.of(drive, control.survey_offset)
+
+    def attempt(now: _Progress) -> _Progress:
+        stop = _end_of_step(drive, survey, now.node.phase, now.length)
+        length = stop.phase - now.node.phase
+        stages = _stages(drive, slope, now.y, now.node, stop)
+        y = now.y + _combined(_tableau().B, stages)
+
+        error = _error_ratio(stages, now.y, y, control.tolerance)
+        error = jnp.nan_to_num(error, nan=jnp.inf)
+        # A step as short as the survey's spacing sees all that the survey does.
+        misfit = jnp.nan_to_num(survey.misfit(drive, now.node.phase, stop.phase))
+        is_resolved = (misfit <= 1) | (length <= 1.01 / SAMPLES)
+        shortest = 4 * epsilon() * stop.phase
+        accepted = now.is_running() & (((error <= 1) & is_resolved) | (length <= 2 * shortest))
+
+        for_error, for_misfit = (
+            length * jnp.clip(_SAFETY * ratio ** (-1 / _ORDER), *_STEP_CHANGE)
+            for ratio in (error, misfit)
+        )
+        proposed = jnp.minimum(for_error, jnp.maximum(for_misfit, 1 / SAMPLES))
+        # A step that an edge cut short says little about the next.
+        proposed = jnp.where(accepted & stop.is_edge, jnp.maximum(proposed, now.length), proposed)
+
+        place = now.mesh.steps + 1
+        mesh = Mesh(
+            now.mesh.phases.at[place].set(jnp.where(accepted, stop.phase, 1)),
+            now.mesh.is_edge.at[place].set(stop.is_edge),
+            now.mesh.steps + accepted,
+        )
+        is_valid = drive.system_at(now.node.phase + length / 2)._is_valid() | ~now.is_running()
+        return _Progress(
+            jnp.where(accepted, y, now.y),
+            jax.tree.map(lambda new, old: jnp.where(accepted, new, old), stop, now.node),
+            jnp.clip(proposed, shortest, control.longest_step),
+            mesh,
+            now.is_valid & is_valid,
+            now.attempts + 1,
+        )
+
+    def is_unfinished(now: _Progress) -> Bool[Array, ""]:
+        # One verdict for a whole batch, or `vmap` would copy every mesh at every step.
+        running = batch_maximum(now.is_running().astype(jnp.int32)) > 0
+        return running & (now.attempts < MOST_STEPS)
+
+    zero, count = jnp.zeros((), real_dtype()), jnp.int32(0)
+    phases = jnp.ones(MOST_STEPS + 1, real_dtype()).at[0].set(0)
+    mesh = Mesh(phases, jnp.ones(MOST_STEPS + 1, bool), count)
+    first = _Node(zero, jnp.bool_(True))
+    now = _Progress(start, first, zero + control.longest_step / 8, mesh, jnp.bool_(True), count)
+    now = jax.lax.while_loop(is_unfinished, attempt, now)
+    is_complete = (now.node.phase == 1) & jnp.isfinite(now.y).all()
+    # A failed point replays nothing, and so stays out of its neighbours' gradients.
+    phases = jnp.where(is_complete, now.mesh.phases, 1)
+    mesh = Mesh(phases, now.mesh.is_edge, jnp.where(is_complete, now.mesh.steps, 0))
+    return Integral(now.y, mesh, is_complete, now.is_valid)
+
+
+def replay(drive: Drive, slope: Slope, start: State, mesh: Mesh) -> State:
+    """The same steps again, differentiably. Edges move with the parameters, and stretch them."""
+    steps = batch_maximum(mesh.steps)
+    # Long-time statistics do not depend on where the period starts, so it follows an edge there.
+    first = drive.moving_edge(mesh.phases[0], jnp.bool_(drive.origin is None))
+    last = first - mesh.phases[0] + 1
+
+    def step(carry: tuple[State, _Node], index: Int[Array, ""]) -> tuple[State, _Node]:
+        y, node = carry
+        phase, is_edge = mesh.phases[index + 1], mesh.is_edge[index + 1]
+        stop = _Node(jnp.where(phase == 1, last, drive.moving_edge(phase, is_edge)), is_edge)
+        return y + _combined(_tableau().B, _stages(drive, slope, y, node, stop)), stop
+
+    def over(indices: Array, body: Callable, carry: tuple[State, _Node]) -> tuple[State, _Node]:
+        """A loop of fixed length, as reverse mode needs, that skips what lies past the mesh."""
+
+        @jax.checkpoint
+        def if_needed(carry: tuple[State, _Node], index: Array) -> tuple[tuple, None]:
+            return jax.lax.cond(index < steps, body, lambda same, _: same, carry, index), None
+
+        return jax.lax.scan(if_needed, carry, indices)[0]
+
+    def stretch(carry: tuple[State, _Node], index: Int[Array, ""]) -> tuple[State, _Node]:
+        return over(index + jnp.arange(_STEPS_PER_CHECKPOINT), step, carry)
+
+    starts = jnp.arange(0, MOST_STEPS, _STEPS_PER_CHECKPOINT)
+    return over(starts, stretch, (start, _Node(first, jnp.bool_(True))))[0]

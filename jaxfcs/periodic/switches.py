@@ -1,0 +1,138 @@
+"""The switching functions of a drive, read from its program.
+
+A drive can jump or bend only where one of a few operations does: a comparison, a rounding, an
+absolute value. The argument of each is smooth there, so its root gives the time of the edge, and
+the implicit function theorem gives how the edge moves with the parameters.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jaxtyping import Array, Float, Int
+
+from jaxfcs.numerics.types import AnyArray
+from jaxfcs.precision import real_dtype
+
+
+class Switches(NamedTuple):
+    """In the order of the program, so that none depends on a later one."""
+
+    levels: Float[Array, " switches"]
+    modes: Int[Array, " switches"]  # which smooth piece each level is in
+
+    @staticmethod
+    def at_zero(level: AnyArray) -> "Switches":
+        level = jnp.ravel(level).astype(real_dtype())
+        return Switches(level, (level > 0).astype(jnp.int32) - (level < 0).astype(jnp.int32))
+
+    @staticmethod
+    def at_integers(level: AnyArray) -> "Switches":
+        level = jnp.ravel(level).astype(real_dtype())
+        return Switches(level, jnp.floor(jnp.nan_to_num(level)).astype(jnp.int32))
+
+    @staticmethod
+    def joined(parts: Sequence["Switches"]) -> "Switches":
+        empty = Switches.at_zero(jnp.zeros(0))
+        return jax.tree.map(lambda *x: jnp.concatenate([jnp.ravel(y) for y in x]), empty, *parts)
+
+
+def _crossing(left: AnyArray, right: AnyArray) -> Switches:
+    return Switches.at_zero(left - right)
+
+
+_RULES: dict[str, Callable[..., Switches]] = {
+    **dict.fromkeys(("lt", "le", "gt", "ge", "lt_to", "le_to", "max", "min"), _crossing),
+    **dict.fromkeys(("sign", "abs"), Switches.at_zero),
+    **dict.fromkeys(("floor", "ceil"), Switches.at_integers),
+    "round": lambda x: Switches.at_integers(x + 0.5),
+    "rem": lambda x, y: Switches.at_integers(x / y),
+    "atan2": lambda y, x: Switches.at_zero(y),
+    "clamp": lambda low, x, high: Switches.joined([_crossing(x, low), _crossing(x, high)]),
+}
+_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
+
+
+def switches_of(jaxpr: Jaxpr, numbers: Sequence[AnyArray], t: Float[Array, ""]) -> Switches:
+    """For a program whose last argument is the time."""
+    return _interpret(jaxpr, [*numbers, t], [False] * len(numbers) + [True])[1]
+
+
+def _interpret(
+    program: Jaxpr | ClosedJaxpr, arguments: Sequence[AnyArray], varies: Sequence[bool]
+) -> tuple[list[AnyArray], Switches]:
+    """The results, and the switches of whatever depends on the arguments that vary."""
+    jaxpr = getattr(program, "jaxpr", program)
+    values = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
+    values |= dict(zip(jaxpr.invars, arguments, strict=True))
+    varying = {variable for variable, flag in zip(jaxpr.invars, varies, strict=True) if flag}
+    found = []
+
+    def read(atom: Var | Literal) -> AnyArray:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        inputs = list(map(read, equation.invars))
+        flags = [isinstance(atom, Var) and atom in varying for atom in equation.invars]
+        if any(flags):
+            varying.update(equation.outvars)
+            found += _switches_in(equation, inputs, flags)
+        results = equation.primitive.bind(
+            *inputs, **equation.primitive.get_bind_params(equation.params)
+        )
+        results = results if equation.primitive.multiple_results else [results]
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars)), Switches.joined(found)
+
+
+def _switches_in(equation: JaxprEqn, inputs: list[AnyArray], varies: list[bool]) -> list[Switches]:
+    name, params = equation.primitive.name, equation.params
+    if name in _CALLS:
+        body = next(x for x in params.values() if list(jaxprs_in_params({"body": x})))
+        return [_interpret(body, inputs, varies)[1]]
+    if name == "cond":
+        return _in_branches(params["branches"], inputs, varies)
+    if name == "scan":
+        return [_in_loop(equation, inputs, varies)]
+    if not jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):  # type: ignore[attr-defined]
+        return []
+    if name == "convert_element_type" and jnp.issubdtype(params["new_dtype"], jnp.integer):
+        return [Switches.at_integers(*inputs)]
+    return [_RULES[name](*inputs)] if name in _RULES else []
+
+
+def _in_branches(
+    branches: Sequence[ClosedJaxpr], inputs: list[AnyArray], varies: list[bool]
+) -> list[Switches]:
+    """Those of the branch that is taken, and zeros for the others."""
+
+    def inside(branch: ClosedJaxpr) -> Switches:
+        return _interpret(branch, inputs[1:], varies[1:])[1]
+
+    found = []
+    for index, branch in enumerate(branches):
+        taken = functools.partial(inside, branch)
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(taken))
+        found.append(jax.lax.cond(inputs[0] == index, taken, lambda zeros=zeros: zeros))
+    return found
+
+
+def _in_loop(equation: JaxprEqn, inputs: list[AnyArray], varies: list[bool]) -> Switches:
+    """`jnp.searchsorted`, and so `jnp.interp`, compare inside a `scan`."""
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    inner = getattr(body, "jaxpr", body)
+    # What is scanned over, and what is stacked, has one axis more outside than inside.
+    scanned = sum(a.aval.ndim != b.aval.ndim for a, b in zip(equation.invars, inner.invars, strict=True))  # type: ignore[attr-defined]  # fmt: skip
+    carried = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.outvars, inner.outvars, strict=True))  # type: ignore[attr-defined]  # fmt: skip
+    fixed = len(inputs) - scanned - carried
+    flags = [*varies[:fixed], *[True] * carried, *varies[fixed + carried :]]
+
+    def step(carry: list[AnyArray], slices: list[AnyArray]) -> tuple[list[AnyArray], Switches]:
+        results, found = _interpret(body, [*inputs[:fixed], *carry, *slices], flags)
+        return results[:carried], found
+
+    carry, arrays = inputs[fixed : fixed + carried], inputs[fixed + carried :]
+    return jax.lax.scan(step, carry, arrays, length, equation.params["reverse"])[1]
