@@ -77,7 +77,7 @@ def _constants(item: object) -> Iterator[AnyArray]:
             yield from _constants(part)
     elif hasattr(item, "eqns"):
         yield from getattr(item, "consts", ())
-        yield from _constants(getattr(item, "jaxpr", item).outvars)  # type: ignore[union-attr]
+        yield from _constants(getattr(item, "jaxpr", item).outvars)  # type: ignore[attr-defined]
         for equation in item.eqns:
             yield from _constants([equation.invars, list(equation.params.values())])
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
-from jaxfcs.tracing import is_traced
+from jaxfcs.tracing import is_traced, peek
 
 
 class Status(enum.IntEnum):
@@ -104,8 +104,8 @@ _EXPLANATIONS = {
         "solver does not suit it. Try another solver=, or phases() if the system is small."
     ),
     Status.UNSTABLE: (
-        "system is unstable: a mode grows or is undamped, so there is no steady state. Add "
-        "damping or reduce the gain, or use finite_time_cumulants()."
+        "system is unstable: a mode grows or, to working precision, is undamped, so there is no "
+        "steady state. Add damping or reduce the gain, or use finite_time_cumulants()."
     ),
     Status.OUT_OF_DOMAIN: (
         "s is outside the domain of θ(s), where the generating function diverges. Use s nearer "
@@ -141,3 +141,11 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def flag_if(is_inaccurate: Any, message: str) -> None:
+    """Warns on concrete input. Under `jit` or `vmap` only a scan can take note of it."""
+    if (known := peek(is_inaccurate)) is None:
+        record(first_failure((is_inaccurate, Status.INACCURATE)))
+    elif known:
+        warn(message)

@@ -8,6 +8,7 @@ ABOUT_ROUNDING = {
     "cumulants",
     "large",
     "periodic",
+    "scales",
     "scan",
     "scgf",
     "stores",

@@ -107,3 +107,42 @@ def precise_cumulants(system, order):
 
     with mpmath.workdps(100):
         return cumulants(system, order, np.vectorize(mpmath.mpc, otypes=[object]), invert)
+
+
+def as_lindblad(chain):
+    """A classical process with a jump operator for each rate."""
+    eye, present = np.eye(chain.dimension), chain.rates > 0
+    jumps = [np.outer(eye[i], eye[j]) for _, i, j in np.argwhere(present)]
+    return fcs.Lindblad(0 * eye, jumps, chain.rates[present], chain.weights[present])
+
+
+def _precise_tilted(chain, s):
+    rates, weights = (
+        np.vectorize(mpmath.mpf, otypes=[object])(x) for x in (chain.rates, chain.weights)
+    )
+    gain = (rates * np.vectorize(mpmath.exp, otypes=[object])(-s * weights)).sum(0)
+    return mpmath.matrix((gain - np.diag(rates.sum((0, 1)))).tolist())
+
+
+def precise_classical_theta(chain, s):
+    with mpmath.workdps(400):
+        values = mpmath.eig(_precise_tilted(chain, mpmath.mpf(s)), right=False)
+        return float(max(value.real for value in values))
+
+
+def precise_classical_cumulants(chain, order):
+    """Differences of the eigenvalue nearest zero, in 1500 digits, by Newton's method."""
+
+    def theta(s):
+        matrix, eye, root = _precise_tilted(chain, -s), mpmath.eye(chain.dimension), 0
+        for _ in range(6 if s else 0):
+            here, there = (mpmath.det(matrix - x * eye) for x in (root, root + step**2))
+            root -= here * step**2 / (there - here)
+        return root
+
+    with mpmath.workdps(1500):
+        step = mpmath.mpf(10) ** -250
+        values = [theta(k * step) for k in range(order + 1)]
+        return np.array(
+            [float(mpmath.difference(values, n) / step**n) for n in range(1, order + 1)]
+        )

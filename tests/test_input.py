@@ -2,17 +2,22 @@ import subprocess
 import sys
 
 import dynamiqs
+import equinox
 import jax
 import numpy as np
 import pytest
 import qutip
 import reference as ref
 import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from qutip import piqs
 
 import jaxfcs as fcs
 from jaxfcs import operators as ops
+from jaxfcs.statistics.error import Bounds
+from jaxfcs.statistics.verdict import judge
 
 X, DOWN = ops.sigmax(), ops.sigmam()
 ATOM = fcs.Lindblad(X, [DOWN], [4])
@@ -98,6 +103,14 @@ BAD = {
     "negative": lambda: fcs.Lindblad(X, [DOWN], [-1]),
     "weights must be real": lambda: fcs.Lindblad(X, [DOWN], weights=[1j]),
     "numbers": lambda: fcs.Lindblad("H", [DOWN]),
+    "QuTiP list.*Periodic": lambda: fcs.Lindblad([qutip.sigmaz(), [qutip.sigmax(), "t"]], [DOWN]),
+    "function of time.*Periodic": lambda: fcs.Lindblad(
+        qutip.QobjEvo([qutip.sigmaz(), [qutip.sigmax(), lambda t: t]]), [DOWN]
+    ),
+    "is a superoperator.*Liouvillian": lambda: fcs.Lindblad(qutip.spre(qutip.sigmax()), [DOWN]),
+    "looks like a superoperator": lambda: fcs.Lindblad(ref.superoperators(ATOM)[0], [np.eye(4)]),
+    "same order": lambda: fcs.Lindblad(qutip.qeye([2, 3]), [qutip.qeye([3, 2])]),
+    "transpose": lambda: fcs.RateMatrix([[-1, 1], [2, -2]]),
     "empty": lambda: fcs.Lindblad(X, []),
     "no dissipation": lambda: fcs.cumulants(fcs.Lindblad(X, [DOWN], [0]), 2),
     "positive integer.*0": lambda: fcs.cumulants(ATOM, 0),
@@ -146,3 +159,81 @@ assert found.dtype == "float32" and numpy.allclose(found, 2e9 / 3 ** numpy.arang
 assert not {"qutip", "dynamiqs", "sympy", "matplotlib", "zarr", "distributed"} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-W", "error", "-c", program]).returncode == 0
+
+
+@pytest.mark.parametrize("form", [qutip.to_super, qutip.to_choi, qutip.to_chi])
+def test_superoperators_in_any_form(form):
+    z = qutip.sigmaz()
+    generator = qutip.liouvillian(qutip.sigmax(), [z, qutip.sigmam()])
+    assert_allclose(fcs.cumulants(fcs.Liouvillian(generator, [form(qutip.sprepost(z, z))]), 2), 1)
+
+
+LOWER = qutip.sigmam()
+SANDWICH = qutip.sprepost(LOWER, LOWER.dag())
+THERMAL = qutip.liouvillian(qutip.sigmax(), [0.5 * LOWER, 0.3 * LOWER.dag()])
+NOT_JUMP_TERMS = {
+    "not part of generator": SANDWICH,
+    "no-jump part": qutip.lindblad_dissipator(0.5 * LOWER),
+    "negative rates": 0.25 * SANDWICH - 0.09 * qutip.sprepost(LOWER.dag(), LOWER),
+}
+
+
+@pytest.mark.parametrize("cause", NOT_JUMP_TERMS)
+def test_counted_terms_must_be_in_the_generator(cause):
+    with pytest.raises(fcs.InputError, match=cause):
+        fcs.Liouvillian(THERMAL, [NOT_JUMP_TERMS[cause]])
+
+
+@given(st.integers(0, 10_000), st.integers(2, 4), st.floats(1.2, 100))
+def test_any_share_of_a_jump_may_be_counted_but_no_more(seed, size, excess):
+    generator, (term,) = ref.superoperators(ref.random_system(seed, size, weights=[1]))
+    assert fcs.Liouvillian(generator, [term / 3, 2 * term / 3]).dimension == size
+    with pytest.raises(fcs.InputError, match="not part of generator"):
+        fcs.Liouvillian(generator, [excess * term])
+
+
+@given(st.integers(0, 10_000), st.integers(2, 4))
+def test_redfield_generators_are_accepted(seed, size):
+    rng, eye = np.random.default_rng(seed), np.eye(size)
+    energies, coupling = rng.normal(size=size), ref.random_matrix(rng, size)
+    generator, terms = -1j * np.diag((energies - energies[:, None]).ravel()), []
+    for a in (coupling, coupling.conj().T):
+        b = a / (1 + np.exp(3 * (energies[:, None] - energies))) / 2
+        terms.append(np.kron(a.conj(), b) + np.kron(b.conj(), a))
+        loss = a.conj().T @ b
+        generator += terms[-1] - np.kron(eye, loss) - np.kron(loss.conj(), eye)
+    assert fcs.Liouvillian(generator, terms, [1, -1]).dimension == size
+    assert fcs.Liouvillian(generator, terms[:1]).dimension == size
+
+
+def test_dark_counts_may_be_added_to_a_generator():
+    system = fcs.Liouvillian(THERMAL, [0.25 * SANDWICH, 3 * np.eye(4)], [0, 1])
+    assert_allclose(fcs.cumulants(system, 2), 3)
+
+
+def test_a_negative_variance_is_never_ok():
+    system = fcs.Liouvillian(THERMAL, [0.25 * SANDWICH])
+    unchecked = equinox.tree_at(lambda x: x._jumps, system, 100 * system._jumps)
+    result = jax.jit(lambda x: fcs.cumulants(x, 2, full_output=True))(unchecked)
+    assert result.status == fcs.Status.INVALID_INPUT
+    bounds = Bounds([np.array(1e-16)] * 2, np.array(1.0), np.array(1.0))
+    assert judge([0, np.array(-1.0), np.array(-1e-3)], bounds, 1.0).relative_error == np.inf
+
+
+def test_a_generator_with_nothing_counted_has_a_steady_state():
+    generator = qutip.liouvillian(qutip.sigmaz(), [0.5 * LOWER, 0.1**0.5 * LOWER.dag()])
+    assert_allclose(fcs.steady_state(fcs.Liouvillian(generator, []))[0, 0], 2 / 7)
+
+
+def test_sparse_dynamiqs_operators_in_every_call():
+    def model(omega):
+        return fcs.Lindblad(omega * dynamiqs.sigmax(), [dynamiqs.sigmam()], rates=[4])
+
+    grid = {"omega": [1.0]}
+    assert_allclose(fcs.scan(model, grid, 1).cumulants, 2 / 3)
+    assert_allclose(fcs.scan_function(lambda x: fcs.cumulants(x, 1), model, grid).value, 2 / 3)
+    assert_allclose(fcs.cumulants(model(1.0), 1, solver=fcs.plan(model, {"omega": 1.0})), 2 / 3)
+    assert_allclose(
+        fcs.fit(model, fcs.Measurement([2 / 3], errors=0.01), {"omega": 0.9}).params["omega"], 1
+    )
+    assert_allclose(fcs.cumulants(fcs.Periodic(lambda t: model(1 + 0 * t), 1.0), 1), 2 / 3)

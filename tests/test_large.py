@@ -41,21 +41,6 @@ def test_what_cannot_fit_is_refused_with_an_estimate():
         fcs.cumulants(fcs.models.ising_chain(1.0, 0.5, 1.0, 10), 2, solver="dense")
 
 
-def test_stiff_classical_process_is_refined_on_demand():
-    slow = 1e-13
-    rates = np.array([[0, 0.7, 0, 0], [1.1, 0, slow, 0], [0, 3 * slow, 0, 0.9], [0, 0, 0.3, 0]])
-    weights = np.eye(4, k=1) * [0, 1, 0, 0]
-    jumps = [np.outer(np.eye(4)[i], np.eye(4)[j]) for i, j in np.argwhere(rates)]
-    exact = ref.precise_cumulants(
-        fcs.Lindblad(np.zeros((4, 4)), jumps, rates[rates > 0], weights[rates > 0]), 3
-    )
-    result = fcs.cumulants(fcs.RateMatrix(rates, weights), 3, full_output=True)
-    assert_allclose(result.cumulants, exact, rtol=1e-10)
-    assert jax.jit(lambda s: fcs.cumulants(s, 3, full_output=True))(
-        fcs.RateMatrix(rates, weights)
-    ).status
-
-
 @pytest.mark.parametrize("constant", [False, True])
 def test_xla_keeps_the_compensation(constant):
     a, b = np.random.default_rng(0).normal(size=(2, 64)) * [[1], [1e-5]]

@@ -99,4 +99,6 @@ def test_bad_input():
     with pytest.raises(fcs.InputError, match="negative rate"):
         fcs.Periodic(lambda t: fcs.models.driven_atom(1.0, jnp.cos(t)), 2 * np.pi)
     with pytest.raises(fcs.InputError, match="Periodic"):
-        fcs.steady_state(circular(0.6))
+        fcs.biased_states(circular(0.6), 1)
+    with pytest.raises(fcs.InputError, match="breakpoints"):
+        fcs.Periodic(circular(0.6).system_at, 2 * np.pi / 3, breakpoints=[np.nan])

@@ -1,4 +1,6 @@
 import errno
+import functools
+import json
 import os
 import shutil
 import signal
@@ -27,6 +29,26 @@ def dying(array, block, values):
 zarr.Array.__setitem__ = dying
 grid = {"omega": np.linspace(0.1, 2, 700), "gamma": np.linspace(0.5, 3, 900)}
 fcs.scan(fcs.models.driven_atom, grid, 2, store=sys.argv[1])
+"""
+STOPPED = """
+import os, resource, signal, sys, numpy as np, jaxfcs as fcs, zarr
+write = zarr.Array.__setitem__
+grid = {"omega": np.linspace(0.1, 2, 700), "gamma": np.linspace(0.5, 3, 900)}
+signal.signal(signal.SIGINT, signal.default_int_handler)
+for stop in (
+    lambda: os.kill(os.getpid(), signal.SIGINT),
+    lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, resource.RLIM_INFINITY)),
+):
+    stops = [stop]
+    def stopping(array, block, values):
+        write(array, block, values)
+        if array.basename == "status" and stops:
+            stops.pop()()
+    zarr.Array.__setitem__ = stopping
+    try:
+        fcs.scan(fcs.models.driven_atom, grid, 2, store=sys.argv[1], progress=False)
+    except (KeyboardInterrupt, OSError) as error:
+        print(type(error).__name__)
 """
 
 
@@ -150,3 +172,87 @@ def test_functions_that_cannot_be_traced():
     result = fcs.scan_function(describe, driven_atom, {"omega": [1.0, 2.0], "gamma": 1.0})
     assert_allclose(result.norm, np.array([1, 2]) * 2**0.5)
     assert result.diagonal.shape == (2, 2)
+
+
+@pytest.mark.parametrize("traceable", [True, False])
+def test_a_change_of_the_model_at_a_few_points_is_noticed(tmp_path, traceable):
+    def model(omega, excess=0.0):
+        inside = (omega > 0.5001) & (omega < 0.502)
+        return driven_atom(omega if traceable else float(omega), 1 + excess * inside)
+
+    grid = {"omega": np.linspace(0.1, 1, 20_000 if traceable else 1000)}
+    fcs.scan(model, grid, 1, store=tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(fcs.InputError, match=r"different model at \{'omega': 0\.50"):
+        fcs.scan(functools.partial(model, excess=0.01), grid, 1, store=tmp_path)
+    assert contents(tmp_path) == before
+    reworded = fcs.scan(lambda omega: model(omega / 3 * 3), grid, 1, store=tmp_path)
+    assert not reworded.status.any()
+
+
+def test_names_with_slashes_and_spaces(tmp_path):
+    def model(**parameters):
+        return driven_atom(parameters["Ω / 2π"], parameters["decay rate"])
+
+    grid = {"Ω / 2π": [1.0, 2.0], "decay rate": 4.0}
+    for _ in range(2):
+        found = fcs.scan_function(lambda x: {"k2/k1": x.rates[0]}, model, grid, store=tmp_path)
+        assert found["k2/k1"].sel({"Ω / 2π": 2.0}) == 4 and found["decay rate"] == 4
+
+
+def test_the_working_directory_may_be_the_store(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fcs.scan(driven_atom, SMALL, 2, store=".")
+    assert os.path.samefile(os.getcwd(), tmp_path) and "zarr.json" in os.listdir(".")
+
+
+def test_a_name_that_the_result_needs_is_refused_before_anything_runs(monkeypatch):
+    monkeypatch.setattr("jaxfcs.scans.scan.on_threads", None)
+    with pytest.raises(fcs.InputError, match="'point'"):
+        fcs.scan(lambda x, point: driven_atom(x, point), {"x": [1.0], "point": 2.0}, 1, paired=True)
+
+
+def test_a_store_of_a_newer_format_is_refused(released):
+    metadata = released / "zarr.json"
+    content = json.loads(metadata.read_text())
+    content["attributes"]["jaxfcs_format"] = 99
+    metadata.write_text(json.dumps(content))
+    before = contents(released)
+    with pytest.raises(fcs.InputError, match="version 99: upgrade"):
+        fcs.scan(driven_atom, SMALL, 2, store=released)
+    assert contents(released) == before
+
+
+def test_files_reach_the_disk_before_they_take_their_names(tmp_path, monkeypatch):
+    flushed, unflushed, replace = set(), [], os.replace
+
+    def replacing(source, target):
+        if os.stat(source).st_ino not in flushed:
+            unflushed.append(target)
+        replace(source, target)
+
+    monkeypatch.setattr(os, "fsync", lambda descriptor: flushed.add(os.fstat(descriptor).st_ino))
+    monkeypatch.setattr(os, "replace", replacing)
+    fcs.scan(driven_atom, SMALL, 2, store=tmp_path)
+    assert flushed and not unflushed
+
+
+def test_without_locks_the_files_of_another_writer_are_left_alone(released, monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOLCK, "no locks")
+
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    live = released / "status" / "0.abc.partial"
+    live.write_bytes(b"being written")
+    assert not fcs.scan(driven_atom, SMALL, 2, store=released).status.any()
+    assert live.exists()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals and limits")
+def test_resumes_after_a_real_interrupt_and_a_real_limit_on_writing(unbroken, tmp_path):
+    run = subprocess.run([sys.executable, "-c", STOPPED, tmp_path], capture_output=True, text=True)
+    assert run.stdout.split() == ["KeyboardInterrupt", "OSError"], run.stderr
+    missing = xarray.open_zarr(tmp_path).status.values == fcs.Status.NOT_COMPUTED
+    assert 0 < missing.sum() < missing.size
+    fcs.scan(driven_atom, GRID, 2, store=tmp_path)
+    assert contents(tmp_path) == contents(unbroken)

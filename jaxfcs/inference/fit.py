@@ -61,9 +61,9 @@ def fit(
         problem = Problem(model, data, names, limits, systems[0], way)
         outcomes = problem.descend(starts)
         attempts.append((problem, outcomes))
-        if _best(outcomes).point.status == Status.OK and not any(
-            o.structure_broke for o in outcomes
-        ):
+        point = _best(outcomes).point
+        is_done = point.is_settled and point.status == Status.OK
+        if is_done and not any(outcome.structure_broke for outcome in outcomes):
             break
     problem, outcomes = next(
         (attempt for attempt in reversed(attempts) if np.isfinite(_chi2(_best(attempt[1])))),

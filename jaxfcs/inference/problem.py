@@ -30,6 +30,7 @@ class Point(NamedTuple):
     residual: Any
     jacobian: Any
     status: Any  # the worst of any row
+    is_settled: Any  # whether no more careful solver is worth trying
 
 
 class Outcome(NamedTuple):
@@ -84,20 +85,23 @@ class Problem:
     def _system_and_tangent(self, params: jax.Array, settings: Mapping[str, Any]) -> Any:
         return jax.jvp(lambda x: self._system(x, settings), (params,), (params,))
 
-    def _predict_row(self, params: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
+    def _predict_row(self, params: jax.Array, row: Any) -> tuple[jax.Array, ...]:
         system, window = self._system(params, row[0]), row[1]
         long_time, windowed = self._kinds
+        is_settled = jnp.bool_(True)
         if long_time:
             result = estimate(system, self._order, "recursion", self._way._replace(thorough=True))
+            is_settled = result.is_settled()
             if not windowed:
-                return result.cumulants, result.status
+                return result.cumulants, result.status, is_settled
         start, status = stationary_start(system, self._way, raises=False)
         length = jnp.where(jnp.isinf(window), 1e-30, window)
         values = window_cumulants(system, length, start, self._order, self._way) / length
         values = jnp.where(has_value(status), values, jnp.nan)
-        return jnp.where(
-            jnp.isinf(window), result.cumulants, values
-        ) if long_time else values, status
+        if long_time:
+            values = jnp.where(jnp.isinf(window), result.cumulants, values)
+            status = jnp.where(jnp.isinf(window), result.status, status)
+        return values, status, is_settled & (status == Status.OK)
 
     def _evaluate(self, params: jax.Array, sizes: jax.Array, data: Any) -> Point:
         def whitened(values: jax.Array) -> jax.Array:
@@ -105,15 +109,22 @@ class Problem:
             return (data["whitening"] @ values.reshape(len(data["whitening"]), -1, 1)).ravel()
 
         def residual(params: jax.Array) -> tuple[jax.Array, Any]:
-            predicted, status = self._map(lambda row: self._predict_row(params, row), data["rows"])
+            rows = self._map(lambda row: self._predict_row(params, row), data["rows"])
+            predicted, status, is_settled = rows
+            in_use = data["measured"].any(1)
             misfit = whitened(predicted - data["values"])
-            return misfit, (predicted, misfit, jnp.where(data["measured"].any(1), status, 0).max())
+            return misfit, (
+                predicted,
+                misfit,
+                (status * in_use).max(),
+                (is_settled | ~in_use).all(),
+            )
 
-        jacobian, (predicted, misfit, status) = jax.jacfwd(residual, has_aux=True)(params)
+        jacobian, (predicted, misfit, *verdict) = jax.jacfwd(residual, has_aux=True)(params)
         # A derivative that is only round-off would otherwise be scaled up to look like a real one.
         effect = jnp.linalg.norm(jacobian, axis=0) * jnp.maximum(abs(params), sizes)
         vanishes = effect <= by_precision(1e-13, 1e-5) * jnp.linalg.norm(whitened(predicted))
-        return Point(predicted, misfit, jnp.where(vanishes, 0, jacobian), status)
+        return Point(predicted, misfit, jnp.where(vanishes, 0, jacobian), *verdict)
 
     def _map(self, function: Callable, stacked: Any) -> Any:
         if self._compact:
@@ -157,7 +168,7 @@ class Problem:
             return ~carry[1].done & (carry[2].steps < steps)
 
         values, no = jnp.zeros_like(data["values"]), jnp.bool_(False)
-        blank = Point(values, values.ravel(), jnp.zeros((values.size, len(start))), jnp.int8(0))
+        blank = Point(values, values.ravel(), jnp.zeros((values.size, len(start))), jnp.int8(0), no)
         carry = start, optimiser.init(start), Outcome(start, blank, no, jnp.int32(0), no)
         if self._compact:
             return jax.lax.while_loop(unfinished, advance, carry)[2]

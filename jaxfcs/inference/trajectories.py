@@ -6,21 +6,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from jaxfcs.inference.clicks import Clicks
 from jaxfcs.limits import require_memory
 from jaxfcs.numerics.settings import full_precision
-from jaxfcs.precision import real_dtype
+from jaxfcs.precision import epsilon, real_dtype
 from jaxfcs.solvers.choice import require_dense_memory
 from jaxfcs.statistics.states import steady_state
-from jaxfcs.status import InputError
+from jaxfcs.status import InputError, warn
 from jaxfcs.systems.base import FiniteSystem, System, check_system
 from jaxfcs.systems.convert import as_finite
+from jaxfcs.systems.hermitian import common_offset
 from jaxfcs.systems.lindblad import Lindblad, no_jump_part
 from jaxfcs.systems.rate_matrix import RateMatrix
 from jaxfcs.tracing import is_traced
 
 _JUMPS_PER_CALL = 2**16
+_LARGEST_BIAS = 1e-4  # of a rate; it would take 1e8 clicks to see
 
 
 class _Unravelling(NamedTuple):
@@ -103,9 +106,15 @@ def _unravel(
         populations, kets = np.linalg.eigh(density)
         ket = kets[:, jax.random.choice(key, len(kets), p=populations.clip(0))]
         real, imaginary = no_jump_part(system._parts())
+        imaginary = imaginary + np.diag(_idle_energies(real + 1j * imaginary, system.jumps))
         jumps = on_real_vectors(np.sqrt(system.rates)[:, None, None] * system.jumps)
         process = _Unravelling(on_real_vectors(real + 1j * imaginary), jumps, None)
         rate = -2 * np.trace((real + 1j * imaginary) @ density).real
+        if epsilon() * abs(imaginary).max() > _LARGEST_BIAS * rate > 0:
+            warn(
+                "the record may be biased: the Hamiltonian is so much faster than the jumps that "
+                "its round-off acts as a rate. Use a rotating frame."
+            )
         return process, np.concatenate([ket.real, ket.imag]), np.arange(len(weights)), weights, rate
     require_dense_memory(system, None, copies=10)
     generator, state = (
@@ -124,6 +133,20 @@ def _unravel(
         process = process._replace(jumps=system.rates[entries], sources=sources, targets=targets)
         weights = weights[entries]
     return process, state, channels, weights, float(generator.trace @ counted @ state)
+
+
+def _idle_energies(drift: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+    """For each basis state, an energy that only turns the phase of the whole ket.
+
+    If jumps take each set of coupled states into one such set, the ket never straddles two.
+    """
+    energies = -drift.imag.diagonal()
+    count, block = connected_components(drift != 0, directed=False)
+    members = 1.0 * (block == np.arange(count)[:, None])
+    targets = members @ abs(jumps) @ members.T > 0
+    if targets.sum(1).max() > 1 or targets.sum(2).max() > 1:
+        return np.full(len(drift), common_offset(energies))
+    return energies[members.argmax(1)][block]
 
 
 @jax.jit

@@ -121,7 +121,8 @@ def _long_time(system: Periodic, s: Any, order: int, origin: Any = None) -> _Lon
     def replayed(drive: Drive, s: Any, start: Any, mesh: Mesh, end: jax.Array) -> jax.Array:
         return replay(drive, slope_for(drive, s, start), jnp.zeros_like(end), mesh)
 
-    fixed, slope = detach(drive), slope_for(*detach((drive, s)), start)
+    fixed = detach(drive)
+    slope = slope_for(fixed, detach(s), start)
     runs = jax.lax.map(lambda control: integrate(fixed, slope, at_rest, control), _controls())
     mesh = jax.tree.map(lambda x: x[0], runs.mesh)
     end = with_derivatives_of(replayed, lambda *x: x[-1])(drive, s, start, mesh, runs.end[0])

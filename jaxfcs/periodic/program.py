@@ -33,7 +33,7 @@ class Program:
         time = real_dtype().type(0)
         traced, result = jax.make_jaxpr(lambda t: function(t), return_shape=True)(time)
         jaxpr, numbers = _without_numbers(traced)
-        shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in jaxpr.invars]
+        shapes = [jax.ShapeDtypeStruct(np.shape(x), x.dtype) for x in (*numbers, time)]
         program = Program(
             _fingerprint(jaxpr, shapes),
             jax.tree.structure(result),
@@ -66,9 +66,10 @@ def _without_numbers(traced: ClosedJaxpr) -> tuple[Jaxpr, list[AnyArray]]:
     variables = list(jaxpr.constvars)
 
     def hoisted(atom: Var | Literal) -> Var | Literal:
-        if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.inexact)):
+        dtype = getattr(atom.aval, "dtype", bool)
+        if not (isinstance(atom, Literal) and jnp.issubdtype(dtype, jnp.inexact)):
             return atom
-        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        numbers.append(np.asarray(atom.val, dtype))
         variables.append(Var(atom.aval))
         return variables[-1]
 

@@ -60,11 +60,19 @@ class _Node(NamedTuple):
     is_edge: Bool[Array, ""]
 
 
+class _Tableau(NamedTuple):
+    A: Float[np.ndarray, "stages stages"]
+    B: Float[np.ndarray, " stages"]
+    C: Float[np.ndarray, " stages"]
+    E3: Float[np.ndarray, " stages"]  # the weights of the two error estimates
+    E5: Float[np.ndarray, " stages"]
+
+
 @functools.cache
-def _tableau() -> type:
+def _tableau() -> _Tableau:
     from scipy.integrate import DOP853  # slow to import, and few programs need it
 
-    return DOP853
+    return _Tableau(*(getattr(DOP853, name) for name in _Tableau._fields))
 
 
 def _stages(
@@ -80,7 +88,7 @@ def _stages(
     )
     phases += detach(inside - phases)
 
-    def stage(found: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
+    def stage(found: Array, inputs: tuple) -> tuple[Array, None]:
         index, phase, weights = inputs
         return found.at[index].set(
             length * slope(drive.system_at(phase), y + weights @ found)

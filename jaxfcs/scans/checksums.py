@@ -4,9 +4,9 @@ Checksums only say where to look. A reworded model may round differently, so the
 checksums differ are computed again, and the results decide.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -33,7 +33,8 @@ _IGNORED_BITS = 12
 _MOST_SPOT_CHECK_CALLS = 32
 
 
-class WithChecksums(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class WithChecksums:
     job: Job
 
     def __call__(self, points: Points) -> Results:

@@ -15,11 +15,16 @@ from jaxfcs.solvers.choice import Choice, choices, is_compact, is_small, point_b
 from jaxfcs.solvers.plans import plan_for
 from jaxfcs.statistics.cumulants import best_attempt
 from jaxfcs.statistics.estimate import estimate
-from jaxfcs.statistics.mixtures import FROM_START, estimate_from, prepare_start
+from jaxfcs.statistics.mixtures import (
+    FROM_START,
+    estimate_from,
+    estimate_if_all_agree,
+    prepare_start,
+)
 from jaxfcs.statistics.tuned import is_unrolled
 from jaxfcs.statistics.verdict import Estimate
-from jaxfcs.status import Status
-from jaxfcs.systems.base import System
+from jaxfcs.status import Status, has_value
+from jaxfcs.systems.base import FiniteSystem, System
 from jaxfcs.systems.model import layout_of
 
 _RETRY_BATCH = 256
@@ -40,7 +45,7 @@ class CumulantJob:
             w for w in planned if w.solver != "unrolled" or is_unrolled(w, order, method)
         )
         self._retries = choices(example, solver) if is_small(example) else None
-        if self._start is not None and self._retries is not None:
+        if isinstance(example, FiniteSystem) and self._retries is not None:
             self._retries.append(Choice(FROM_START))
         self._batch: Batch | None = None
         if self._plan and is_compact(example, self._plan[0]):
@@ -68,8 +73,10 @@ class CumulantJob:
     def _retry(self, points: Points, result: Estimate) -> Estimate:
         ways: list[Any] = [None] if self._retries is None else self._retries
         for way in ways:
-            unsettled = np.flatnonzero(~result.is_settled())
-            if not len(unsettled):
+            is_open = ~result.is_settled()
+            if way is not None and way.solver == FROM_START:
+                is_open &= ~has_value(result.status)
+            if not len(unsettled := np.flatnonzero(is_open)):
                 break
             # For a few points, compiling the careful way alone is quicker than trying both.
             outdone = way is not None and not way.careful and way._replace(careful=True) in ways
@@ -89,6 +96,8 @@ class CumulantJob:
 
     @full_precision
     def _estimate(self, system: System, way: Choice) -> Estimate:
+        if way.solver == FROM_START and self._start is None:
+            return estimate_if_all_agree(system, self._order, self._method)  # type: ignore[arg-type]
         if way.solver == FROM_START:
             return estimate_from(system, self._order, self._method, self._start)
         return estimate(system, self._order, self._method, way)
@@ -121,6 +130,6 @@ class CumulantJob:
         structure = planned[0].structure if planned else None
         if structure is None or not structure.describes(system):
             planned = tuple(choices(system, self._solver))
-        if self._start is not None:
+        if self._start is not None or (isinstance(system, FiniteSystem) and is_small(system)):
             planned += (Choice(FROM_START),)
         return best_attempt(lambda way: self._estimate(system, way), planned)[0]

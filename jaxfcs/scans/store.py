@@ -118,7 +118,9 @@ class OnDisk:
             points = points_of(self._grid.axes_of(block), self._grid.paired)
             saved = self._read(CHECKSUM, block, size) if CHECKSUM in self._arrays else ABSENT
             is_covered = np.all(saved != ABSENT)
-            suspects = saved != checksums(job, points) if is_covered else np.zeros(size, bool)
+            suspects = np.zeros(size, bool)
+            if is_covered:
+                suspects |= saved != checksums(job, points)
             if job.is_opaque or not is_covered:
                 suspects[-seen % stride :: stride] = True
             seen += size

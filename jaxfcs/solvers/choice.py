@@ -24,6 +24,7 @@ class Choice(NamedTuple):
     careful: bool = False  # refine with compensated residuals
     thorough: bool = False  # never try a quicker way first in a long batch
     gauge: int = 0  # the unrolled solver's, which is fixed at trace time
+    reduces: bool = False  # eliminate the populations without subtracting
 
     @property
     def unknowns(self) -> Any:
@@ -64,7 +65,11 @@ def dense_choices(
     if structure is None and not is_small(system):
         structure = structure_of(system, reduce=reduce)
     require_dense_memory(system, structure)
-    return [Choice("dense", structure), Choice("dense", structure, careful=True)]
+    plain = Choice("dense", structure)
+    reduction = Choice("dense", structure, careful=True, reduces=True)
+    if system.weights.ndim == 1:
+        return [plain, Choice("dense", structure, careful=True), reduction]
+    return [plain._replace(reduces=True)] if system.dimension <= 64 else [plain, reduction]
 
 
 def size_of(system: FiniteSystem, structure: Structure | None) -> int:

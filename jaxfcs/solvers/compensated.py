@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxfcs.solvers.double_double import DoubleDouble
 from jaxfcs.solvers.matrix_free import MatrixFree
 from jaxfcs.systems.lindblad import Lindblad
-from jaxfcs.systems.rate_matrix import RateMatrix
 
 # Up to here, tabulating W once costs less than compiling the operator form into every solve.
 _LARGEST_TABULATED_DIMENSION = 12
@@ -44,9 +43,3 @@ def _(system: Lindblad, unknowns: Any, layouts: Any = None) -> Compensated:
     if system.dimension > _LARGEST_TABULATED_DIMENSION:
         return action
     return _Tabulated(jax.vmap(action.apply_compensated)(jnp.eye(len(action.trace))))
-
-
-@compensated.register
-def _(system: RateMatrix, unknowns: Any, layouts: Any = None) -> Compensated:
-    gain = DoubleDouble.of(jnp.asarray(system._parts()["rates"])).sum()
-    return _Tabulated(gain - jax.tree.map(jnp.diag, gain.sum())).transposed()

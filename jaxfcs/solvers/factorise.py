@@ -16,6 +16,7 @@ from jaxfcs.solvers.krylov import KrylovInverse, NoJumpModes
 from jaxfcs.solvers.matrix_free import MatrixFree
 from jaxfcs.solvers.refinement import Inverse, Refined
 from jaxfcs.solvers.sparse import SparseInverse
+from jaxfcs.solvers.state_reduction import ReducedInverse, ReducedRates
 from jaxfcs.solvers.structure import Structure
 from jaxfcs.systems.base import FiniteSystem
 from jaxfcs.systems.generator import Action
@@ -26,10 +27,16 @@ _OPERATOR_WORK = 11
 _matrix_free = eqx.filter_jit(MatrixFree.of)
 
 
-def factor(system: Any, choice: Choice) -> Refined:
+def factor(system: Any, choice: Choice) -> Any:
     fixed, structure, unknowns = detach(system), choice.structure, choice.unknowns
+    if choice.reduces and system.weights.ndim > 1:
+        return ReducedRates.of(system._generator())
     if choice.solver == "dense":
         residuals = compensated(fixed, unknowns) if choice.careful else None
+        if choice.reduces:
+            populations = system._populations[slice(None) if unknowns is None else unknowns]
+            reduced = ReducedInverse.of(fixed._generator(unknowns).matrix, populations)
+            return Refined.of(dense_action(system, structure), reduced, residuals)
         return Refined.of(
             dense_action(system, structure), dense_inverse(fixed, structure), residuals
         )

@@ -18,7 +18,7 @@ from jaxfcs.solvers.scalar import Operand, Tape
 
 # XLA splits a body of more than 2000 operations into functions that recompute each other, at an
 # exponential cost. A longer tape is cut into bodies nested in the outer one, which LLVM inlines.
-_LONGEST_BODY = 1200
+LONGEST_BODY = 1200
 
 
 def run_fused(tape: Tape, inputs: Sequence[Any], outputs: Sequence[Any]) -> tuple[list[Any], Any]:
@@ -32,7 +32,7 @@ def run_fused(tape: Tape, inputs: Sequence[Any], outputs: Sequence[Any]) -> tupl
     results = {x for x in wanted if isinstance(x, int)}
 
     def in_sections(local: dict[int, Any]) -> Any:
-        sections, all_ran = -(-len(steps) // _LONGEST_BODY), real_dtype().type(1)
+        sections, all_ran = -(-len(steps) // LONGEST_BODY), real_dtype().type(1)
         for k in range(sections):
             start, stop = len(steps) * k // sections, len(steps) * (k + 1) // sections
             section, later = steps[start:stop], _reads(tape, steps[stop:]) | results

@@ -15,7 +15,7 @@ from jaxfcs.solvers.refinement import rate_scale
 from jaxfcs.status import Status
 from jaxfcs.systems.base import Parts
 from jaxfcs.systems.hermitian import Pair
-from jaxfcs.systems.lindblad import no_jump_part
+from jaxfcs.systems.lindblad import no_jump_part, without_offset
 
 RESTART = 60
 
@@ -32,7 +32,7 @@ class NoJumpModes(NamedTuple):
     @staticmethod
     @jax.jit
     def of(parts: Parts) -> "NoJumpModes":
-        real, imaginary = no_jump_part(parts)
+        real, imaginary = no_jump_part(without_offset(parts))
         drift, damping = real + 1j * imaginary, -2 * real.diagonal().mean()
 
         def diagonalised(matrix: jax.Array) -> tuple[jax.Array, ...]:

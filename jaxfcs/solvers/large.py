@@ -52,6 +52,8 @@ def _(system: Lindblad, solver: Any, structure: Any = None, reduce: bool = True)
         # Static pivots need refinement anyway, and beside the factorisation compensating is cheap.
         levels = [True] if cost.solver == "sparse" else [False, True]
         ways += [Choice(cost.solver, structure, careful) for careful in levels]
+        if cost.solver == "dense":
+            ways.append(Choice("dense", structure, careful=True, reduces=True))
     return ways
 
 

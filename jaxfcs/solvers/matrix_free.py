@@ -14,7 +14,7 @@ from jaxfcs.solvers.double_double import DoubleDouble
 from jaxfcs.systems import hermitian
 from jaxfcs.systems.base import Parts
 from jaxfcs.systems.hermitian import Pair
-from jaxfcs.systems.lindblad import no_jump_part
+from jaxfcs.systems.lindblad import no_jump_part, without_offset
 
 _WIDEST_SPARSE_ROW = 24
 
@@ -122,6 +122,7 @@ class MatrixFree(eqx.Module):
     def of(parts: Parts, unknowns: Any, layout: Any = None, *, exact: bool = False) -> "MatrixFree":
         """If `exact`, no sum or product of the operators is formed, and so none is rounded."""
         of_drift, of_jumps, of_adjoints = layout or _DENSE
+        parts = without_offset(parts)
         real, imaginary = parts["l_real"], parts["l_imag"]
         h_real, h_imag = hermitian.symmetrised(parts["h_real"], parts["h_imag"])
         drift = (h_imag, -h_real) if exact else no_jump_part(parts)

@@ -7,10 +7,48 @@ import jax
 import jax.numpy as jnp
 
 from jaxfcs.linalg import invert
-from jaxfcs.tracing import with_derivatives_of
+from jaxfcs.precision import by_precision, epsilon
+from jaxfcs.systems.generator import Generator
+from jaxfcs.tracing import batch_maximum, detach, with_derivatives_of
 
 _FEWEST_TO_REDUCE = 8
 _STAGES = 4
+
+
+def traceless_response(
+    generator: Generator, state: jax.Array, left: jax.Array, right: jax.Array, omega: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """uᵀ(W + iω)⁻¹b for a traceless b, and its error where that may matter."""
+    matrix, fixed = generator.matrix, detach(generator)
+    damping = abs(fixed.matrix.diagonal()).max()
+    deflated = matrix - damping * jnp.outer(state, generator.trace)
+    # The reduction moves each pole by about ε‖W‖, which matters near one that is about as narrow.
+    blur = epsilon() * abs(fixed.matrix).max() / by_precision(1e-7, 1e-4)
+    is_blurred = ~(blur * abs(invert(detach(deflated))).sum(0).max() < 1)
+    is_suspect = is_blurred & ((abs(omega) < blur) | (damping < by_precision(1e3, 1) * blur))
+    busiest = jnp.argmax(fixed.trace * (fixed.magnitude @ abs(detach(state))))
+
+    def solved(frequency: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """With one equation replaced by the trace, which leaves every other entry as it is."""
+        is_replaced = jnp.arange(len(state)) == busiest
+        shifted = matrix + 1j * frequency * jnp.eye(len(state))
+        columns = abs(detach(shifted)).max(0)
+        border = fixed.trace * epsilon() * jnp.where(columns > 0, columns, damping).min()
+        inverse = invert(jnp.where(is_replaced[:, None], border, shifted)) * ~is_replaced
+        x = inverse @ right
+        terms = fixed.magnitude @ abs(x) + abs(frequency * x) + abs(right)
+        error = abs(left @ inverse) @ (abs(shifted @ x - right) + epsilon() * terms)
+        return left @ x, detach(error + epsilon() * abs(left) @ abs(x))
+
+    @jax.checkpoint
+    def at(point: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        frequency, quick, needs_solve = point
+        needs_solve = batch_maximum(needs_solve.astype(jnp.int32)) > 0
+        return jax.lax.cond(needs_solve, solved, lambda x: (quick, jnp.zeros_like(x)), frequency)
+
+    # A suspect frequency is moved out of harm's way, so that no NaN reaches a gradient.
+    quick = response(deflated, left, right, jnp.where(is_suspect, damping + blur, omega))
+    return jax.lax.map(at, (omega, quick, is_suspect))
 
 
 def response(matrix: jax.Array, left: jax.Array, right: jax.Array, omega: jax.Array) -> jax.Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxfcs.precision import by_precision, epsilon
 from jaxfcs.solvers.factored import probe_vector
+from jaxfcs.solvers.fusion_check import can_fuse
 from jaxfcs.solvers.scalar import if_positive, is_zero, reciprocal
 from jaxfcs.solvers.structure import Structure
 from jaxfcs.systems.generator import Generator
@@ -126,4 +127,4 @@ def _swap(swap: Any, a: Any, b: Any) -> tuple[Any, Any]:
 def is_worth_unrolling(structure: Structure) -> bool:
     """Whether it beats LU; bench/crossover.py measures where that ends."""
     inputs = sum(int(mask.sum()) for mask in structure.pattern.values())
-    return inputs <= _MOST_INPUTS and structure.size <= LARGEST_UNROLLED
+    return inputs <= _MOST_INPUTS and structure.size <= LARGEST_UNROLLED and can_fuse()

@@ -33,6 +33,9 @@ class Branch(eqx.Module):
         """Whether branches that meet at the root part ways under this perturbation."""
         return jnp.bool_(False)
 
+    def has_derivatives(self) -> jax.Array:
+        return jnp.bool_(True)
+
     def solve_transposed(self, rhs: jax.Array) -> jax.Array:
         return jax.vjp(self.solve, rhs)[1](rhs)[0]
 
@@ -86,7 +89,7 @@ def _ladder_jvp(order: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax
             (varying,),
             (eqx.filter(system_dot, varies),),
         )[1]
-    return value, tangent
+    return value, tangent * jnp.where(branch.has_derivatives(), 1, jnp.nan)
 
 
 _ladder.defjvp(_ladder_jvp, symbolic_zeros=True)

@@ -11,10 +11,11 @@ from jaxfcs.precision import epsilon
 from jaxfcs.solvers.choice import Choice
 from jaxfcs.statistics.evolution import evolve
 from jaxfcs.statistics.finite_time import dense_choice, starting_point
-from jaxfcs.status import Status, UndefinedError, has_value
+from jaxfcs.statistics.verdict import warning_level
+from jaxfcs.status import Status, UndefinedError, flag_if, has_value
 from jaxfcs.systems.base import FiniteSystem, System, check_system
 from jaxfcs.systems.convert import as_finite
-from jaxfcs.tracing import peek
+from jaxfcs.tracing import detach, peek
 
 
 @full_precision
@@ -44,20 +45,33 @@ def g2(system: System, tau: Any) -> jax.Array:
 def _after_a_click(system: Any, tau: jax.Array, exclusive: bool) -> jax.Array:
     way = dense_choice(system, copies=2)
     state, status = starting_point(system, None, way)
-    values, clicks = _correlation(system, state, tau, way, exclusive)
+    values, scale, clicks = _correlation(system, state, tau, False, way, exclusive)
     if (known := peek(clicks)) is not None and not known:
         raise UndefinedError(
             "system never clicks in its steady state, so nothing follows a click. Drive it, or "
             "give a jump a weight other than zero.",
             Status.INVALID_INPUT,
         )
+    again, _, _ = _correlation(*detach((system, state, tau)), True, way, exclusive)
+    agrees = abs(detach(values) - again) <= warning_level() / 10 * jnp.maximum(abs(again), scale)
+    flag_if(
+        has_value(status) & clicks & ~agrees.all(),
+        "the correlation may be inaccurate or NaN at some tau: over so long a time, the fastest "
+        "oscillation or rate of the system outruns the working precision.",
+    )
     return jnp.where(has_value(status) & clicks, values, jnp.nan)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(jax.jit, static_argnums=(4, 5))
 def _correlation(
-    system: FiniteSystem, state: jax.Array, tau: jax.Array, way: Choice, exclusive: bool
-) -> tuple[jax.Array, jax.Array]:
+    system: FiniteSystem,
+    state: jax.Array,
+    tau: jax.Array,
+    is_check: Any,
+    way: Choice,
+    exclusive: bool,
+) -> tuple[jax.Array, ...]:
+    """The values, the size below which they are negligible, and whether there are clicks."""
     generator, valid = system._sanitised()._generator(way.unknowns), jnp.isfinite(tau) & (tau >= 0)
     jump = generator.counted(generator.weights != 0)
     detector = generator.trace @ jump
@@ -66,9 +80,9 @@ def _correlation(
     rate = jnp.where(clicks, rate, 1)
     after, times = jump @ state / rate, jnp.where(valid, tau, 0).ravel()
     if exclusive:
-        values = evolve(generator.matrix - jump, after, times) @ detector
+        states = evolve(generator.matrix - jump, generator.trace, detector, after, times, is_check)
+        values, scale = states @ detector, rate / (1 + rate * tau)
     else:
-        # With the stationary part damped as well, round-off cannot pile up over long times.
-        damped = generator.matrix - abs(generator.matrix).max() * jnp.outer(state, generator.trace)
-        values = 1 + evolve(damped, after - state, times) @ detector / rate
-    return jnp.where(valid, values.reshape(tau.shape), jnp.nan), clicks
+        states = evolve(generator.matrix, generator.trace, 0 * detector, after, times, is_check)
+        values, scale = states @ detector / rate, jnp.ones_like(rate)
+    return jnp.where(valid, values.reshape(tau.shape), jnp.nan), detach(1e-2 * scale), clicks

@@ -14,13 +14,15 @@ from jaxfcs.precision import by_precision, epsilon
 from jaxfcs.solvers.choice import Choice
 from jaxfcs.statistics.evolution import evolve
 from jaxfcs.statistics.finite_time import dense_choice, starting_point, window_cumulants
-from jaxfcs.status import InputError, has_value, warn
+from jaxfcs.statistics.verdict import warning_level
+from jaxfcs.status import InputError, UndefinedError, flag_if, has_value, warn
 from jaxfcs.systems.base import FiniteSystem, System, check_system
 from jaxfcs.systems.convert import as_finite
 from jaxfcs.tracing import detach, peek
 
 _MOST_COUNTS = 2**21
 _WIDENINGS = 6
+_CHECKED_FIELDS = 6
 
 
 class Distribution(NamedTuple):
@@ -63,15 +65,24 @@ def distribution(
     known, tolerance = peek(moments), by_precision(1e-10, 1e-4)
     if counts is None and known is None:
         raise InputError("distribution needs counts=(lowest, highest) under jit or vmap.")
+    if known is not None and not np.isfinite(known).all():
+        raise UndefinedError(
+            "t is too long for this system: the moments overflow. Use a shorter t."
+        )
     for widening in range(1 if counts is not None else _WIDENINGS):
         low, high = _checked(_range(known, weights, 2**widening) if counts is None else counts)
-        result = _transform(system, t, start, moments[0], low, high - low + 1, way)
+        result, error = _transform(system, t, start, moments[0], low, high - low + 1, way)
         if (aliasing := peek(result.aliasing)) is None or aliasing <= tolerance:
             break
     else:
         warn(
             f"a probability of about {aliasing:.1e} lies outside the counts {low} to {high} (aliasing)."
         )
+    flag_if(
+        has_value(status) & ~(error <= warning_level() / 10),
+        "the distribution may be inaccurate: over this t, the fastest oscillation or rate of the "
+        "system outruns the working precision.",
+    )
     return result._replace(
         probabilities=jnp.where(has_value(status), result.probabilities, jnp.nan)
     )
@@ -106,26 +117,32 @@ def _transform(
     low: Any,
     size: int,
     way: Choice,
-) -> Distribution:
+) -> tuple[Distribution, jax.Array]:
     """On twice the range asked for, so that what would alias lands where it can be seen."""
     generator, t = system._sanitised()._generator(way.unknowns), jnp.nan_to_num(t)
 
-    def characteristic(field: jax.Array) -> jax.Array:
-        tilted = generator.matrix + generator.counted(jnp.expm1(-1j * field * generator.weights))
-        return evolve(tilted, start, t[None])[0] @ generator.trace
+    def characteristic(field: jax.Array, is_check: jax.Array) -> jax.Array:
+        bias, trace = generator.counted(jnp.expm1(-1j * field * generator.weights)), generator.trace
+        (state,) = evolve(generator.matrix + bias, trace, -trace @ bias, start, t[None], is_check)
+        return state @ trace
 
     fields = jnp.pi * jnp.arange(size + 1) / size
-    batch = min(size + 1, max(2**16 // len(start) ** 2, 1))
-    padded = jnp.pad(fields, (0, -len(fields) % batch)).reshape(-1, batch)
-    values = jax.lax.map(jax.vmap(characteristic), padded).ravel()[: size + 1]
+    checked = np.unique(np.geomspace(1, size, _CHECKED_FIELDS).astype(int))
+    inputs = jnp.append(fields, fields[checked]), np.arange(size + 1 + len(checked)) > size
+    batch = min(len(inputs[0]), max(2**16 // len(start) ** 2, 1))
+    batches = [jnp.pad(x, (0, -len(x) % batch)).reshape(-1, batch) for x in inputs]
+    values = jax.lax.map(lambda x: jax.vmap(characteristic)(*x), batches).ravel()
+    values, again = values[: size + 1], values[size + 1 : len(inputs[0])]
+    error = detach(abs(values[checked] - again).max())
     margin = size // 2
     counts = low - margin + jnp.arange(2 * size)
     wide = jnp.fft.irfft(values, 2 * size)[counts % (2 * size)]
     inside = slice(margin, margin + size)
     # What lies farther out still shifts the mean.
     shift = abs((counts - mean) @ wide) / (2 * size)
-    noise = 10 * epsilon() * abs(generator.matrix).max() * t
+    noise = 10 * (error + epsilon() * abs(mean))
     aliasing = jnp.maximum(abs(wide.sum() - wide[inside].sum()) + shift - noise, 0)
     whole = jnp.all(generator.weights == jnp.round(generator.weights)) & (t >= 0)
     probabilities = wide[inside] - detach(jnp.minimum(wide[inside], 0))
-    return Distribution(counts[inside], jnp.where(whole, probabilities, jnp.nan), detach(aliasing))
+    probabilities = jnp.where(whole, probabilities, jnp.nan)
+    return Distribution(counts[inside], probabilities, detach(aliasing)), error

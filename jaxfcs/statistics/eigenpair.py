@@ -11,9 +11,11 @@ from jaxfcs.precision import by_precision, epsilon
 from jaxfcs.solvers.dominant import dominant_projector
 from jaxfcs.solvers.structure import Structure
 from jaxfcs.statistics.branch import Branch
-from jaxfcs.statistics.verdict import warning_level
+from jaxfcs.statistics.perron import RateEquations
+from jaxfcs.statistics.verdict import retry_level, warning_level
 from jaxfcs.status import Status, first_failure
 from jaxfcs.systems.base import FiniteSystem
+from jaxfcs.tracing import batch_maximum
 
 
 class Eigenpair(Branch):
@@ -22,7 +24,11 @@ class Eigenpair(Branch):
     left: jax.Array
     projector: jax.Array
     deflated: jax.Array  # the inverse of W_s − θ, made invertible with the projector
+    is_resolved: jax.Array  # whether these vectors belong to θ, as its derivatives need
     structure: Structure | None = eqx.field(static=True)
+
+    def has_derivatives(self) -> jax.Array:
+        return self.is_resolved
 
     def equations(self, system: FiniteSystem) -> Any:
         generator = system._generator(self.structure.unknowns if self.structure else None)
@@ -99,7 +105,30 @@ def find_eigenpair(system: FiniteSystem, s: jax.Array, structure: Structure | No
     gain = _amplification(resolvent, epsilon() * (generator.magnitude + abs(bias)))
     tied = gain > jnp.maximum(by_precision(1e-4, 1e-2), 100 * abs(left) @ rounding / step)
     error = jnp.where(tied, jnp.maximum(error, scale * epsilon() ** (1 / 3)), error)
+    # Modes too slow to be told apart share the projector, and θ may be any of them.
+    spread = abs(projector @ (matrix @ projector - theta * projector)).sum(0).max()
+    spread = jnp.where(jnp.trace(projector) > 1.5, spread, 0)
+    terms = (abs(projector).sum(0) @ abs(matrix) @ abs(projector)).max()
+    counting = abs(generator.counted(abs(generator.weights))).max()
+    is_resolved = ~(spread > epsilon() ** 0.5 * jnp.maximum(terms, counting))
+    error += spread
     found = converged & jnp.isfinite(theta)
+
+    is_population = system._populations
+    if structure is not None and structure.unknowns is not None:
+        is_population = is_population[structure.unknowns]
+    equations = RateEquations.of(generator, is_population)
+    needs_more = equations.are_closed & (s != 0) & ~(error <= retry_level() * abs(theta))
+    precise, precise_error = jax.lax.cond(
+        batch_maximum(needs_more.astype(jnp.int32)) > 0,
+        lambda: equations.theta(s, jnp.nan_to_num(state[is_population], nan=1)),
+        lambda: (theta, error),
+    )
+    improves = needs_more & (precise_error < jnp.nan_to_num(error, nan=jnp.inf))
+    agrees = abs(precise - theta) <= warning_level() * abs(precise)
+    is_resolved &= ~improves | agrees | (abs(precise) <= precise_error)
+    theta, error = jnp.where(improves, precise, theta), jnp.where(improves, precise_error, error)
+    found |= improves
     return Eigenpair(
         jnp.append(state, theta),
         error,
@@ -110,5 +139,6 @@ def find_eigenpair(system: FiniteSystem, s: jax.Array, structure: Structure | No
         left,
         projector,
         deflated,
+        is_resolved,
         structure,
     )

@@ -4,12 +4,15 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 
-from jaxfcs.solvers.choice import Choice, compiles_whole, require_dense_memory
+from jaxfcs.solvers.choice import Choice, choices, compiles_whole, require_dense_memory
 from jaxfcs.solvers.factored import Factored
 from jaxfcs.solvers.factorise import factor
+from jaxfcs.solvers.state_reduction import ReducedRates
 from jaxfcs.statistics.autodiff import autodiff
+from jaxfcs.statistics.counting_gauge import least_noisy_weights
 from jaxfcs.statistics.expansion import Expansion
 from jaxfcs.statistics.moments import by_moments
 from jaxfcs.statistics.recursion import recursion
@@ -32,7 +35,9 @@ def estimate(system: Any, order: int, method: str, choice: Choice) -> Estimate:
 
 @estimate.register
 def _(system: FiniteSystem, order: int, method: str, choice: Choice) -> Estimate:
-    dense = choice._replace(solver="dense", gauge=0) if choice.solver == "unrolled" else choice
+    dense = choice
+    if choice.solver == "unrolled":
+        dense = choices(system, "dense", choice.structure)[0]
 
     def general(system: FiniteSystem) -> Estimate:
         run = _compiled_general if compiles_whole(dense) else _general
@@ -55,6 +60,10 @@ def _(system: FiniteSystem, order: int, method: str, choice: Choice) -> Estimate
 def _general(system: FiniteSystem, order: int, method: str, choice: Choice) -> Estimate:
     checks, system = input_checks(system, choice.structure), system._sanitised()
     factored = factor(system, choice)
+    if isinstance(factored, ReducedRates):
+        flux = factored.action.jumps * factored.stationary()[0]
+        weights = least_noisy_weights(factored.action.weights, flux)
+        factored = eqx.tree_at(lambda x: x.action.weights, factored, weights)
     verdict = assess(factored, ROUTES[method](factored, order), abs(system.weights).max())
     return conclude(verdict, *checks, (factored.status != Status.OK, factored.status))
 

@@ -17,7 +17,14 @@ from jaxfcs.statistics.propagator import FiniteFlow, Flow, propagate
 from jaxfcs.statistics.states import estimate_states
 from jaxfcs.statistics.taylor import to_derivatives
 from jaxfcs.statistics.verdict import input_checks, warning_level
-from jaxfcs.status import Status, UndefinedError, first_failure, has_value, raise_if_undefined, warn
+from jaxfcs.status import (
+    Status,
+    UndefinedError,
+    first_failure,
+    flag_if,
+    has_value,
+    raise_if_undefined,
+)
 from jaxfcs.systems.base import FiniteSystem, System, check_system
 from jaxfcs.systems.convert import as_finite
 from jaxfcs.systems.gaussian import Gaussian, as_gaussian_state
@@ -48,12 +55,18 @@ def finite_time_cumulants(
     order, t = check_order(order), as_finite(t, "t", non_negative=True)
     way = dense_choice(system, copies=4 * order)
     start, status = starting_point(system, initial_state, way)
-    values = jnp.where(has_value(status), window_cumulants(system, t, start, order, way), jnp.nan)
-    if (known := peek(values)) is not None:
-        _check_accuracy(
-            known, np.asarray(window_cumulants(*detach((system, t, start)), order, way, 3))
+    values = window_cumulants(system, t, start, order, way, 0)
+    if (known := peek(values)) is not None and not np.isfinite(known).all():
+        raise UndefinedError(
+            "t is too long for this system: the cumulants overflow. Use a shorter t."
         )
-    return values
+    again = window_cumulants(*detach((system, t, start)), order, way, 3)
+    flag_if(
+        has_value(status) & ~_agree(detach(values), again),
+        "the finite-time cumulants may be inaccurate: two evaluations differ. The system is too "
+        "stiff for this t, or the order too high.",
+    )
+    return jnp.where(has_value(status), values, jnp.nan)
 
 
 def dense_choice(system: System, copies: float) -> Choice:
@@ -82,8 +95,10 @@ def stationary_start(system: Any, way: Choice, *, raises: bool = True) -> tuple[
         start, status = stationary_gaussian(system)
         if raises and (known := peek(status)) is not None:
             raise_if_undefined(int(known))
+        if raises:
+            flag_if(status == Status.INACCURATE, "the steady state may be inaccurate.")
         return start, status
-    ways = [way, way._replace(careful=True)]
+    ways = [way, *choices(system, "dense", way.structure)[1:]]
     result = best_attempt(lambda way: estimate_states(system, 0, way), ways)[0]
     if raises:
         report(result, "the steady state")
@@ -96,9 +111,9 @@ def flow_of(system: Any, start: Any, order: int, way: Choice, s: Any = None) -> 
     return FiniteFlow.of(system._generator(way.unknowns), start, order, s)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@functools.partial(jax.jit, static_argnums=(3, 4))
 def window_cumulants(
-    system: System, t: jax.Array, start: Any, order: int, way: Choice, extra_doublings: int = 0
+    system: System, t: jax.Array, start: Any, order: int, way: Choice, extra_doublings: Any = 0
 ) -> jax.Array:
     flow, valid = flow_of(system._sanitised(), start, order, way), jnp.isfinite(t) & (t >= 0)
 
@@ -109,21 +124,14 @@ def window_cumulants(
     return jnp.where(valid[..., None], values, jnp.nan)
 
 
-def _check_accuracy(values: np.ndarray, again: np.ndarray) -> None:
+@jax.jit
+def _agree(values: jax.Array, again: jax.Array) -> jax.Array:
     """`again` took a different first step, so its round-off is independent."""
-    if not np.isfinite(values).all():
-        raise UndefinedError(
-            "t is too long for this system: the cumulants overflow. Use a shorter t."
-        )
     # As for long-time cumulants, one that is far below its neighbours is passing through zero.
-    padded = np.pad(abs(values), [(0, 0)] * (values.ndim - 1) + [(1, 1)])
-    neighbours = np.maximum(
-        padded[..., :-2], np.where(np.arange(values.shape[-1]) == 0, padded[..., 2:], 0)
+    padded = jnp.pad(abs(values), [(0, 0)] * (values.ndim - 1) + [(1, 1)])
+    neighbours = jnp.maximum(
+        padded[..., :-2], jnp.where(np.arange(values.shape[-1]) == 0, padded[..., 2:], 0)
     )
-    scale = np.maximum(abs(values), 1e-2 * neighbours)
-    error = abs(values - again)
-    if np.any(error > np.maximum(warning_level() * scale / 10, warning_level() ** 2)):
-        warn(
-            f"the finite-time cumulants may be inaccurate: two evaluations differ by up to "
-            f"{error.max():.1e}. The system is too stiff for this t, or the order too high."
-        )
+    scale = jnp.maximum(abs(values), 1e-2 * neighbours)
+    allowed = jnp.maximum(warning_level() * scale / 10, warning_level() ** 2)
+    return (abs(values - again) <= allowed).all() & (values >= -allowed)[..., 1:2].all()

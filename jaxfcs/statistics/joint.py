@@ -15,6 +15,8 @@ from jaxfcs.precision import by_precision
 from jaxfcs.solvers.choice import Choice, compiles_whole
 from jaxfcs.solvers.factorise import factor
 from jaxfcs.solvers.plans import Plan, resolve
+from jaxfcs.solvers.state_reduction import ReducedRates
+from jaxfcs.statistics.counting_gauge import least_noisy_weights
 from jaxfcs.statistics.cumulants import best_attempt, report, require_dissipation
 from jaxfcs.statistics.error import error_bounds
 from jaxfcs.statistics.expansion import Listed, exponents_of, orders_for
@@ -22,7 +24,7 @@ from jaxfcs.statistics.gaussian import error as gaussian_error
 from jaxfcs.statistics.gaussian.dispatch import prepare
 from jaxfcs.statistics.gaussian.recursion import expand
 from jaxfcs.statistics.recursion import recursion
-from jaxfcs.statistics.verdict import Estimate, Verdict, conclude, input_checks
+from jaxfcs.statistics.verdict import Estimate, Verdict, conclude, doubt_level, input_checks
 from jaxfcs.status import InputError, Status
 from jaxfcs.systems.base import FiniteSystem, System, check_system
 from jaxfcs.systems.convert import as_finite
@@ -106,6 +108,9 @@ def _attempt(system: Any, currents: jax.Array, order: int, way: Choice) -> Estim
     else:
         checks, factored = input_checks(system, way.structure), factor(system._sanitised(), way)
         checks.append((factored.status != Status.OK, factored.status))
+        if isinstance(factored, ReducedRates):
+            flux = factored.action.jumps * factored.stationary()[0]
+            currents = jax.vmap(least_noisy_weights, (0, None))(currents, flux)
         expansion = recursion(factored, order, currents=currents)
         theta = expansion.theta
         bounds = error_bounds(
@@ -121,6 +126,10 @@ def _attempt(system: Any, currents: jax.Array, order: int, way: Choice) -> Estim
         errors <= by_precision(1e-9, 1e-4) * jnp.maximum(bounds.ceiling, size.max())
     )
     relative = jnp.where(vanishes, 0, errors / jnp.maximum(size, 1e-4 * peers)).max()
+    is_variance = exponents.max(1) * (degree == 2) == 2
+    relative = jnp.where((is_variance & (values < -errors)).any(), jnp.inf, relative)
+    relative = jnp.maximum(relative, doubt_level() * (is_variance & vanishes & (errors > 0)).any())
+    values -= detach(jnp.where(vanishes, values, 0))
     unit = (units**exponents).prod(1)
     return conclude(Verdict(values * unit, errors * unit, relative), *checks)
 

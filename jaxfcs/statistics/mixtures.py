@@ -43,8 +43,10 @@ def estimate_if_all_agree(system: FiniteSystem, order: int, method: str) -> Esti
     """The cumulants if every steady state has the same ones, and else NOT_UNIQUE."""
     # The fully mixed state reaches every phase, and one more order exists only if they agree.
     result = estimate_from(system, order + 1, method, np.eye(system.dimension) / system.dimension)
-    status = jnp.where(result.status == Status.OK, result.status, jnp.int8(Status.NOT_UNIQUE))
-    return result._replace(cumulants=result.cumulants[:-1], error=result.error[:-1], status=status)
+    agree = (result.status == Status.OK) & system._is_dissipative()
+    status = jnp.where(agree, result.status, jnp.int8(Status.NOT_UNIQUE))
+    values, error = (jnp.where(agree, x[:-1], jnp.nan) for x in result[:2])
+    return result._replace(cumulants=values, error=error, status=status)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -64,9 +66,12 @@ def projected_cumulants(
     absolute = detach(generator.absolute())
     powers = weight_powers(absolute, order)
     norms = [0, *(absolute.counted(power).sum(0).max() for power in powers)]
-    errors = [
-        n * kernel.rounding * Listed(order).leibniz(norms, sizes, n) for n in range(1, order + 1)
-    ]
+    terms = [Listed(order).leibniz(norms, sizes, n) for n in range(1, order + 1)]
+    if generator.weights.ndim > 1:  # each entry of a classical kernel is accurate in itself
+        flows = [0, *(absolute.counted(power).sum(0) for power in powers)]
+        sizes = [abs(state) for state in detach(expansion.states[:order])]
+        terms = [Listed(order).leibniz(flows, sizes, n).sum() for n in range(1, order + 1)]
+    errors = [n * kernel.rounding * term for n, term in enumerate(terms, 1)]
     activity = generator.trace @ absolute.counted(absolute.weights) @ abs(expansion.states[0])
     bounds = Bounds(errors, detach(activity), norms[1])
     result = conclude(judge(expansion.theta, bounds, absolute.weights.max()), *checks)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxfcs.limits import check_order
 from jaxfcs.numerics.settings import full_precision
 from jaxfcs.precision import by_precision
-from jaxfcs.solvers.choice import is_small, require_dense_memory
+from jaxfcs.solvers.choice import require_dense_memory
 from jaxfcs.solvers.kernel import Kernel, kernel_of
 from jaxfcs.statistics.cumulants import cumulants
 from jaxfcs.statistics.mixtures import prepare_start, projected_cumulants
@@ -65,9 +65,9 @@ def phases(system: System, order: int, *, initial_state: Any = None) -> Phases:
             "system is traced, but the number of phases is not a fixed shape. Under jit, vmap or "
             "grad, use cumulants(..., initial_state=)."
         )
-    if not is_small(system):
-        with contextlib.suppress(UndefinedError):
-            return _only_phase(system, order, start)
+    # The solvers resolve far slower modes than the singular values of the kernel do.
+    with contextlib.suppress(UndefinedError):
+        return _only_phase(system, order, start)
     require_dense_memory(system, None, copies=2)
     kernel = _kernel(system)
     if np.trace(kernel.projector) < 1.5:

@@ -10,10 +10,9 @@ import numpy as np
 
 from jaxfcs.precision import by_precision
 from jaxfcs.statistics import series
+from jaxfcs.statistics.evolution import MOST_DOUBLINGS, conserving, has_run_off
 from jaxfcs.systems.generator import Generator
 from jaxfcs.tracing import batch_maximum, detach
-
-_MOST_DOUBLINGS = 80
 
 
 class Flow(eqx.Module):
@@ -51,11 +50,11 @@ class Flow(eqx.Module):
     def final_state(self, propagator: Any) -> Any: ...
 
 
-def propagate(flow: Flow, t: jax.Array, order: int, extra_doublings: int = 0) -> jax.Array:
+def propagate(flow: Flow, t: jax.Array, order: int, extra_doublings: Any = 0) -> jax.Array:
     """The series of ln⟨e^(uK(t))⟩: one Runge–Kutta step, exact to round-off, then doubling."""
     margin = int(by_precision(12, 5)) + order // 2 + extra_doublings
     needed = jnp.frexp(detach(flow.fastest_rate() * t))[1].clip(0) + margin
-    count = batch_maximum(needed.clip(max=_MOST_DOUBLINGS))
+    count = batch_maximum(needed.clip(max=MOST_DOUBLINGS))
     step = t * jnp.ldexp(1.0, -count)
 
     def stage(carry: Any, coefficients: jax.Array) -> tuple[Any, None]:
@@ -71,8 +70,8 @@ def propagate(flow: Flow, t: jax.Array, order: int, extra_doublings: int = 0) ->
 
     tableau = jnp.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]])
     (_, propagator), _ = jax.lax.scan(stage, (flow.at_rest(),) * 2, tableau)
-    propagator, _ = jax.lax.scan(jax.checkpoint(double), propagator, np.arange(_MOST_DOUBLINGS))
-    return jnp.where(needed <= _MOST_DOUBLINGS, flow.log_generating(propagator), jnp.nan)
+    propagator, _ = jax.lax.scan(jax.checkpoint(double), propagator, np.arange(MOST_DOUBLINGS))
+    return jnp.where(needed <= MOST_DOUBLINGS, flow.log_generating(propagator), jnp.nan)
 
 
 class _Normalised(NamedTuple):
@@ -90,13 +89,14 @@ class FiniteFlow(Flow):
     bias: jax.Array
     trace: jax.Array
     start: jax.Array
+    at_zero: bool = eqx.field(static=True)
 
     @staticmethod
     def of(generator: Generator, start: Any, order: int, s: Any = None) -> "FiniteFlow":
         bias = jnp.stack(
             [generator.counted(f) for f in series.tilt_factors(generator.weights, order, s)]
         )
-        return FiniteFlow(generator.matrix, bias, generator.trace, start)
+        return FiniteFlow(generator.matrix, bias, generator.trace, start, s is None)
 
     def at_rest(self) -> _Normalised:
         return _Normalised(jnp.zeros_like(self.bias), jnp.zeros_like(self.bias[:, 0, 0]))
@@ -118,6 +118,10 @@ class FiniteFlow(Flow):
 
     def doubled(self, propagator: _Normalised) -> _Normalised:
         change = 2 * propagator.change + series.product(propagator.change, propagator.change)
+        if self.at_zero:
+            change = change.at[0].set(conserving(change[0], self.trace, 0 * self.trace))
+            forgotten = -self._whole(jnp.zeros_like(change))
+            change = jnp.where(has_run_off(change[0]), forgotten, change)
         excess = -(self.trace @ change @ self.start)[:, None, None]
         correction = series.geometric(excess, False)
         change += series.product(correction[:, 0, 0], self._whole(change), ",ab->ab")

@@ -153,6 +153,8 @@ def _finish(branch: Branch, system: System, s: jax.Array, valid: jax.Array) -> S
 
 def masked(theta: jax.Array, error: jax.Array, status: jax.Array) -> ScgfResult:
     defined = has_value(status)
+    # Round-off has no sign to show.
+    theta -= detach(jnp.where((status == Status.OK) & (abs(theta) <= error), theta, 0))
     return ScgfResult(
         jnp.where(defined, theta, jnp.nan), jnp.where(defined, error, jnp.nan), status
     )

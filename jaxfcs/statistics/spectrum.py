@@ -5,20 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxfcs.linalg import invert
 from jaxfcs.numerics.settings import full_precision
 from jaxfcs.precision import epsilon
 from jaxfcs.solvers.choice import Choice
-from jaxfcs.solvers.resolvent import response
+from jaxfcs.solvers.resolvent import traceless_response
 from jaxfcs.statistics.finite_time import dense_choice, starting_point
 from jaxfcs.statistics.joint import as_currents
 from jaxfcs.statistics.verdict import warning_level
-from jaxfcs.status import has_value, warn
+from jaxfcs.status import flag_if, has_value
 from jaxfcs.systems.base import FiniteSystem, System, check_system
 from jaxfcs.systems.convert import as_finite
-from jaxfcs.tracing import detach, peek
+from jaxfcs.tracing import detach
 
 
 @full_precision
@@ -40,12 +38,12 @@ def noise_spectrum(system: System, omega: Any, *, other_weights: Any = None) -> 
         None if other_weights is None else as_currents(system, [other_weights], "other_weights")[0]
     )
     state, status = starting_point(system, None, way)
-    values, resolution = _spectrum(system, state, omega, other, way)
-    if (known := peek((resolution, omega))) is not None and np.any(abs(known[1]) < known[0]):
-        warn(
-            f"the spectrum may be inaccurate for |omega| below {known[0]:.1e}, since the system "
-            "has very slow modes. cumulants gives S(0) to full accuracy."
-        )
+    values, is_accurate = _spectrum(system, state, omega, other, way)
+    flag_if(
+        has_value(status) & ~is_accurate,
+        "the spectrum may be inaccurate at some omega, near a line that is too narrow for the "
+        "working precision. cumulants gives S(0) to full accuracy.",
+    )
     return jnp.where(has_value(status), values, jnp.nan)
 
 
@@ -54,20 +52,26 @@ def _spectrum(
     system: FiniteSystem, state: jax.Array, omega: jax.Array, other: Any, way: Choice
 ) -> tuple[jax.Array, jax.Array]:
     generator = system._sanitised()._generator(way.unknowns)
-    trace, own, scale = generator.trace, generator.weights, abs(detach(generator.matrix)).max()
-    deflated = generator.matrix - scale * jnp.outer(state, trace)
+    trace, own = generator.trace, generator.weights
 
-    def one_way(later: Any, earlier: Any) -> jax.Array:
+    def one_way(later: Any, earlier: Any) -> tuple[jax.Array, jax.Array]:
         kicked = generator.counted(earlier) @ state
-        vectors = trace @ generator.counted(later), kicked - state * (trace @ kicked)
-        return -response(deflated, *vectors, jnp.nan_to_num(omega).ravel()).reshape(omega.shape)
+        vectors = trace @ generator.counted(later), state * (trace @ kicked) - kicked
+        return traceless_response(generator, state, *vectors, jnp.nan_to_num(omega).ravel())
 
-    shot = trace @ generator.counted(own * (own if other is None else other)) @ state
+    products = own * (own if other is None else other)
+    shot = trace @ generator.counted(products) @ state
+    gross = detach(trace @ abs(generator.counted(abs(products))) @ abs(state))
     if other is None:
-        values = shot + 2 * one_way(own, own).real
+        forward, error = one_way(own, own)
+        values, error = shot + 2 * forward.real, 2 * error
     else:
-        values = shot + one_way(own, other) + one_way(other, own).conj()
-    # Round-off moves each pole by about ε‖W‖, which matters only near one that is about as narrow.
-    blur = epsilon() * scale / warning_level()
-    blurred = blur * abs(invert(detach(deflated))).sum(0).max() > 1
-    return jnp.where(jnp.isfinite(omega), values, jnp.nan), jnp.where(blurred, blur, 0)
+        (forward, error), (backward, more) = one_way(own, other), one_way(other, own)
+        values, error = shot + forward + backward.conj(), error + more
+    error += 16 * epsilon() * gross
+    is_accurate = error <= warning_level() * jnp.maximum(abs(values), 1e-2 * gross)
+    # Round-off has no sign to show.
+    values -= detach(jnp.where(is_accurate & (abs(values) <= error), values, 0))
+    if other is None:
+        is_accurate &= values >= -warning_level() * gross
+    return jnp.where(jnp.isfinite(omega), values.reshape(omega.shape), jnp.nan), is_accurate.all()

@@ -13,6 +13,7 @@ from jaxfcs.solvers.choice import SMALL, Choice, size_of
 from jaxfcs.solvers.factored import singular_defect
 from jaxfcs.solvers.factorise import dense_action
 from jaxfcs.solvers.fusion import run_fused
+from jaxfcs.solvers.fusion_check import can_fuse
 from jaxfcs.solvers.scalar import Tape
 from jaxfcs.solvers.structure import Structure
 from jaxfcs.solvers.unrefined import Unrefined
@@ -71,7 +72,7 @@ def in_long_batches(system: FiniteSystem, order: int, choice: Choice, general: G
     def quick(varying: Any) -> Estimate:
         whole = eqx.combine(varying, constant)
         small = len(whole._populations) <= _LARGEST_UNROLLED_WITHOUT_PLAN
-        if choice.structure is None and small:
+        if choice.structure is None and small and can_fuse():
             first = int(np.argmax(whole._populations))
             if result := _unrolled(whole, order, Structure([whole], reduce=False), first):
                 return result

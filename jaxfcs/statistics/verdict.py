@@ -21,6 +21,11 @@ def retry_level() -> float:
     return by_precision(1e-9, 1e-3)
 
 
+def doubt_level() -> float:
+    """For a count that seems to stand still. It may be exact, or hide a very slow current."""
+    return by_precision(1e-7, 0.0)
+
+
 class Verdict(NamedTuple):
     cumulants: Any
     errors: Any
@@ -38,18 +43,35 @@ def judge(theta: Any, bounds: Bounds, largest_weight: Any) -> Verdict:
         worst = jnp.maximum(worst, jnp.where(vanishes, 0, error / scale))
         scale = jnp.where(previous < 0, expected, scale)
         growth = jnp.maximum(jnp.where(previous > 0, scale / previous, 0), largest_weight)
-        return (scale * growth, scale, ceiling * largest_weight, worst), None
+        return (scale * growth, scale, ceiling * largest_weight, worst), vanishes
 
-    one = jnp.ones_like(bounds.activity)
-    carry = bounds.activity * one, -one, bounds.ceiling * one, 0 * one
-    if isinstance(bounds.errors, list):
-        cumulants: Any = [-x if n % 2 else x for n, x in enumerate(theta[1:], 1)]
-        for value, error in zip(detach(cumulants), bounds.errors, strict=True):
-            carry, _ = next_order(carry, (abs(value), error))
+    def zeroed(values: Any, vanishes: Any) -> Any:
+        """Round-off has no sign to show."""
+        return values - detach(jnp.where(vanishes, values, 0))
+
+    one, errors = jnp.ones_like(bounds.activity), bounds.errors
+    activity = bounds.activity
+    if len(errors) > 1:
+        # Counts that are taken straight back add to neither the mean nor the noise.
+        noise = abs(detach(theta[2])) / jnp.where(largest_weight > 0, largest_weight, 1)
+        activity = jnp.minimum(activity, jnp.maximum(abs(detach(theta[1])), noise))
+    carry = activity * one, -one, bounds.ceiling * one, 0 * one
+    if isinstance(errors, list):
+        cumulants: Any = []
+        for n, error in enumerate(errors, 1):
+            value = -theta[n] if n % 2 else theta[n]
+            carry, vanishes = next_order(carry, (abs(detach(value)), error))
+            cumulants.append(zeroed(value, vanishes))
     else:
         cumulants = jnp.asarray(theta[1:]) * (-1.0) ** jnp.arange(1, len(theta))
-        carry, _ = jax.lax.scan(next_order, carry, (abs(detach(cumulants)), bounds.errors))
-    return Verdict(cumulants, bounds.errors, carry[-1])
+        carry, vanishes = jax.lax.scan(next_order, carry, (abs(detach(cumulants)), errors))
+        cumulants = zeroed(cumulants, vanishes)
+    worst, last = carry[-1], min(len(errors), 2) - 1
+    stands_still = (cumulants[last] == 0) & (errors[last] > 0)
+    worst = jnp.maximum(worst, doubt_level() * stands_still)
+    if len(errors) > 1:
+        worst = jnp.where(cumulants[1] < 0, jnp.inf, worst)  # no variance is negative
+    return Verdict(cumulants, errors, worst)
 
 
 class Estimate(NamedTuple):
@@ -64,7 +86,12 @@ class Estimate(NamedTuple):
         return final | ((self.status == Status.OK.value) & (self.relative_error <= retry_level()))
 
     def improves_on(self, other: "Estimate") -> Any:
-        better = has_value(self.status) & (self.relative_error < other.relative_error)
+        has_less_error = self.error.max(-1) < other.error.max(-1)
+        both_in_doubt = (self.relative_error == doubt_level()) & (
+            other.relative_error == doubt_level()
+        )
+        better = (self.relative_error < other.relative_error) | (both_in_doubt & has_less_error)
+        better &= has_value(self.status)
         return better | ~has_value(other.status)
 
 

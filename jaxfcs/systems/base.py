@@ -85,7 +85,12 @@ class System(eqx.Module):
 
     def _sanitised(self) -> Self:
         """Zeros in place of NaN and infinity, so that none leaks into a shared gradient."""
-        return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0) if is_traced(x) else x, self)
+
+        def cleaned(x: Any) -> Any:
+            may_be_bad = is_traced(x) and jnp.issubdtype(x.dtype, jnp.inexact)
+            return jnp.where(jnp.isfinite(x), x, 0) if may_be_bad else x
+
+        return jax.tree.map(cleaned, self)
 
     def _arrays(self) -> list[Any]:
         """What defines the system. Stores recognise a model by these, so their order is fixed."""
@@ -98,8 +103,8 @@ class System(eqx.Module):
     def _largest_weight(self) -> Any:
         return abs(self.weights).max()  # type: ignore[attr-defined]
 
-    def _is_dissipative(self) -> bool:
-        """Whether anything jumps; asked of concrete systems only."""
+    def _is_dissipative(self) -> Any:
+        """Whether anything jumps."""
         return True
 
 

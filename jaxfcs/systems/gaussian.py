@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from jaxfcs.precision import complex_dtype
+from jaxfcs.precision import complex_dtype, epsilon
 from jaxfcs.status import InputError
 from jaxfcs.systems import base, convert
 from jaxfcs.systems.base import Condition, Parts, System
-from jaxfcs.systems.hermitian import symmetrised
-from jaxfcs.tracing import namespace, peek
+from jaxfcs.systems.hermitian import common_offset, symmetrised
+from jaxfcs.tracing import detach, is_traced, namespace, peek
 
 
 class GaussianState(NamedTuple):
@@ -47,6 +47,7 @@ class Gaussian(System):
     weights: Any
     _rounding: float = eqx.field(static=True, repr=False)
     _is_driven: bool = eqx.field(static=True, repr=False)
+    _has_no_phase: bool = eqx.field(static=True, repr=False)  # it is symmetric under a → e^(iφ) a
 
     def __init__(
         self,
@@ -64,8 +65,13 @@ class Gaussian(System):
             _as_vector(jump, f"jumps[{index}]", 2 * modes)
             for index, jump in enumerate(convert.as_jumps(jumps, rank=1))
         ]
-        squeezing = np.zeros((modes, modes)) if squeezing is None else squeezing
         self._is_driven = drive is not None
+        self._has_no_phase = (
+            squeezing is None
+            and drive is None
+            and not any(is_traced(x) or (x[:modes].any() and x[modes:].any()) for x in vectors)
+        )
+        squeezing = np.zeros((modes, modes)) if squeezing is None else squeezing
         drive = _as_vector(np.zeros(modes) if drive is None else drive, "drive", modes)
         self.hopping = convert.frozen(matrix, complex_dtype())
         self.jumps = convert.stack(vectors)
@@ -93,9 +99,20 @@ class Gaussian(System):
     def _is_dissipative(self) -> bool:
         return bool(np.any(np.any(self.jumps, axis=1) & (self.rates != 0)))
 
+    def _in_rotating_frame(self) -> Any:
+        """Re h less a common frequency, if that is large enough to swamp the rates in round-off."""
+        xp, fixed = namespace(self), detach(self)
+        offset = common_offset(fixed.hopping.real.diagonal())
+        damping = (fixed.rates * (abs(fixed.jumps) ** 2).sum(1)).max()
+        is_symmetric = ~(fixed.squeezing.any() | fixed.drive.any())
+        offset = xp.where(is_symmetric & (epsilon() ** 0.25 * abs(offset) > damping), offset, 0)
+        return self.hopping.real - offset * np.eye(self.modes, dtype=offset.dtype)
+
     def _phase_space(self) -> "PhaseSpace":
         names = ("hopping", "jumps", "squeezing", "drive")
         parts = {name: (getattr(self, name).real, getattr(self, name).imag) for name in names}
+        if self._has_no_phase:
+            parts["hopping"] = self._in_rotating_frame(), self.hopping.imag
         return PhaseSpace.of({**parts, "rates": self.rates, "weights": self.weights})
 
 

@@ -50,6 +50,12 @@ def symmetrised(real: Any, imaginary: Any) -> Pair:
     return (real + real.T) / 2, (imaginary - imaginary.T) / 2
 
 
+def common_offset(energies: Any) -> Any:
+    """An energy that all share, or zero. Within a factor of two, subtracting it is exact."""
+    first = energies[0]
+    return namespace(energies).where((abs(energies - first) <= abs(first) / 2).all(), first, 0)
+
+
 def populations(dimension: int) -> np.ndarray:
     return np.eye(dimension, dtype=bool).ravel()
 

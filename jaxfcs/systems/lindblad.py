@@ -16,7 +16,7 @@ from jaxfcs.systems import base, convert, hermitian
 from jaxfcs.systems.base import Condition, FiniteSystem, Parts
 from jaxfcs.systems.generator import Generator
 from jaxfcs.systems.hermitian import Pair, pick
-from jaxfcs.tracing import namespace
+from jaxfcs.tracing import detach, namespace
 
 _LEAST_BYTES_PER_ENTRY = 1600  # of ρ, for the most frugal solver
 _LARGEST_GATHERED = 128
@@ -84,8 +84,8 @@ class Lindblad(FiniteSystem):
             base.non_negative("rates", self.rates),
         ]
 
-    def _is_dissipative(self) -> bool:
-        return bool(np.any(np.any(self.jumps, axis=(1, 2)) & (self.rates != 0)))
+    def _is_dissipative(self) -> Any:
+        return (self.jumps.any((1, 2)) & (self.rates != 0)).any()
 
     def _parts(self) -> Parts:
         return {
@@ -154,6 +154,13 @@ def _refuse_generator(hamiltonian: Any) -> None:
             "hamiltonian must be Hermitian, but looks like a superoperator. For a whole "
             "generator use Liouvillian(generator, jumps)."
         )
+
+
+def without_offset(parts: Parts) -> Parts:
+    """Hρ − ρH cancels a common energy only after each product has been rounded."""
+    real = parts["h_real"]
+    offset = hermitian.common_offset(detach(real).diagonal())
+    return parts | {"h_real": real - offset * namespace(real).eye(len(real), dtype=real.dtype)}
 
 
 def no_jump_part(parts: Parts) -> Pair:

@@ -116,8 +116,8 @@ class Liouvillian(FiniteSystem):
         layout = counted_terms.ChoiLayout.of(self.dimension, np.array(self._support), self._used())
         return counted_terms.examine(self._matrix, self._jumps, self.weights != 0, layout)
 
-    def _is_dissipative(self) -> bool:
-        return bool(np.any(self._matrix.diagonal().real))
+    def _is_dissipative(self) -> Any:
+        return self._matrix.diagonal().real.any()
 
     def _in_real_basis(self, matrix: Any) -> Any:
         def element(i: Any, j: Any, k: Any, m: Any) -> hermitian.Pair:

@@ -63,8 +63,8 @@ class RateMatrix(FiniteSystem):
             base.non_negative("rates", self.rates),
         ]
 
-    def _is_dissipative(self) -> bool:
-        return bool(np.any(self.rates))
+    def _is_dissipative(self) -> Any:
+        return self.rates.any()
 
     def _parts(self) -> Parts:
         off_diagonal = ~np.eye(self.dimension, dtype=bool)

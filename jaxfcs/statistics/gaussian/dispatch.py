@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxfcs.precision import epsilon
 from jaxfcs.solvers.choice import Choice, check_solver_name, choices, point_bytes
 from jaxfcs.solvers.lyapunov import Lyapunov, most_doublings
 from jaxfcs.statistics.estimate import estimate
@@ -17,8 +18,8 @@ from jaxfcs.statistics.gaussian.riccati import autodiff, solve_riccati
 from jaxfcs.statistics.moments import count_expectation_values, solve_hierarchy
 from jaxfcs.statistics.scgf import ScgfResult, over_s, theta_of
 from jaxfcs.statistics.states import states_of
-from jaxfcs.statistics.verdict import Estimate, conclude, input_checks, judge
-from jaxfcs.status import Status, first_failure, raise_if_undefined
+from jaxfcs.statistics.verdict import Estimate, conclude, input_checks, judge, warning_level
+from jaxfcs.status import Status, first_failure, flag_if, has_value, raise_if_undefined
 from jaxfcs.systems.gaussian import Gaussian, GaussianState, PhaseSpace
 from jaxfcs.tracing import detach, peek
 
@@ -67,16 +68,18 @@ count_expectation_values.register(
 def _states(system: Gaussian, order: int) -> tuple[GaussianState, jax.Array]:
     space, solver, checks = prepare(system)
     _, noise, mean = expand(space, solver, Listed(order), last_state=True)
-    status = first_failure(*checks)
+    fixed = detach(solver)
+    error = epsilon() * abs(fixed.drift).max() * abs(fixed.solve(jnp.eye(len(space.force)))).max()
+    status = first_failure(*checks, (error > warning_level(), Status.INACCURATE))
     covariance = jnp.stack(noise).at[0].add(jnp.eye(len(space.force)) / 2)
     state = GaussianState(2**0.5 * jnp.stack(mean), covariance)
-    return jax.tree.map(lambda x: jnp.where(status == Status.OK, x, jnp.nan), state), status
+    return jax.tree.map(lambda x: jnp.where(has_value(status), x, jnp.nan), state), status
 
 
 def stationary_gaussian(system: Gaussian) -> tuple[GaussianState, jax.Array]:
     """The steady state, with zeros in place of NaN, and its status."""
     states, status = _states(system, 0)
-    return jax.tree.map(lambda x: jnp.where(status == Status.OK, x[0], 0), states), status
+    return jax.tree.map(lambda x: jnp.where(has_value(status), x[0], 0), states), status
 
 
 @states_of.register
@@ -85,6 +88,7 @@ def _(system: Gaussian, order: int, solver: str, start: Any = None) -> GaussianS
     states, status = _states(system, order)
     if (known := peek(status)) is not None:
         raise_if_undefined(int(known))
+    flag_if(status == Status.INACCURATE, "the state may be inaccurate: a mode is barely damped.")
     return states
 
 
