@@ -4,7 +4,7 @@ import numpy as np
 from common import measure, print_machine
 
 import jaxfcs as fcs
-from jaxfcs.solvers import unrolled
+from jaxfcs.solvers.unrolled import solver as unrolled
 
 if __name__ == "__main__":
     print_machine()

@@ -17,7 +17,7 @@ from scipy.sparse.linalg import splu
 import jaxfcs as fcs
 from jaxfcs.models import heat_engine, ising_chain, jaynes_cummings
 from jaxfcs.operators import sigmax, site
-from jaxfcs.solvers.plans import resolve
+from jaxfcs.solvers.multifrontal.solver import Multifrontal
 
 
 def with_superlu(system):
@@ -42,8 +42,8 @@ def with_qutip(system):
 
 def run(system, published=None, peer=None, repeats=3):
     def planned():
-        way = resolve(system, "auto")[0]
-        return way.structure.fronts.flops if way.solver == "sparse" else None
+        solver = system.backend.ranked("auto")[0]
+        return solver.fronts().flops if isinstance(solver, Multifrontal) else None
 
     planning, flops = once(planned)
     first, warm, result = measure(lambda: fcs.cumulants(system, 3, full_output=True), repeats)

@@ -4,30 +4,29 @@ import importlib as _importlib
 import types as _types
 
 from jaxfcs import models, operators, plot
-from jaxfcs.inference.clicks import read_clicks
+from jaxfcs.gaussian.phase_space import GaussianState
+from jaxfcs.gaussian.system import Gaussian
 from jaxfcs.inference.estimators import estimate_cumulants
 from jaxfcs.inference.fit import fit
 from jaxfcs.inference.measurement import Measurement
-from jaxfcs.inference.tables import read_measurement
+from jaxfcs.inference.readers.clicks import read_clicks
+from jaxfcs.inference.readers.tables import read_measurement
 from jaxfcs.inference.trajectories import sample_clicks
-from jaxfcs.periodic import floquet as _floquet  # noqa: F401
 from jaxfcs.periodic.system import Periodic
 from jaxfcs.scans.scan import scan, scan_function
-from jaxfcs.solvers.plans import plan
 from jaxfcs.statistics.correlations import g2, waiting_times
 from jaxfcs.statistics.cumulants import cumulants, factorial_cumulants, fano
 from jaxfcs.statistics.cutoff import check_cutoff
 from jaxfcs.statistics.distribution import distribution
 from jaxfcs.statistics.finite_time import finite_time_cumulants
-from jaxfcs.statistics.gaussian import dispatch as _gaussian  # noqa: F401
 from jaxfcs.statistics.joint import joint_cumulants
 from jaxfcs.statistics.phases import phases
+from jaxfcs.statistics.plan import plan
 from jaxfcs.statistics.rate_function import rate_function
 from jaxfcs.statistics.scgf import scgf, tilted_generator
 from jaxfcs.statistics.spectrum import noise_spectrum
 from jaxfcs.statistics.states import biased_states, steady_state
 from jaxfcs.status import AccuracyWarning, InputError, Status, UndefinedError
-from jaxfcs.systems.gaussian import Gaussian, GaussianState
 from jaxfcs.systems.lindblad import Lindblad
 from jaxfcs.systems.liouvillian import Liouvillian
 from jaxfcs.systems.rate_matrix import RateMatrix

@@ -11,14 +11,15 @@ import functools
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import Complex, Inexact
 
-from jaxfcs.limits import require_memory
+from jaxfcs.numerics.limits import require_memory
+from jaxfcs.numerics.tracing import namespace
+from jaxfcs.numerics.types import AnyArray, UserInput
 from jaxfcs.status import InputError
 from jaxfcs.systems.convert import as_array, as_matrix
-from jaxfcs.tracing import namespace
 
 __all__ = [
     "basis", "create", "destroy", "identity", "number", "projector",
@@ -26,63 +27,63 @@ __all__ = [
 ]  # fmt: skip
 
 
-def sigmax() -> np.ndarray:
+def sigmax() -> Complex[np.ndarray, "2 2"]:
     """The Pauli matrix σˣ."""
     return np.array([[0, 1], [1, 0]], complex)
 
 
-def sigmay() -> np.ndarray:
+def sigmay() -> Complex[np.ndarray, "2 2"]:
     """The Pauli matrix σʸ."""
     return np.array([[0, -1j], [1j, 0]], complex)
 
 
-def sigmaz() -> np.ndarray:
+def sigmaz() -> Complex[np.ndarray, "2 2"]:
     """The Pauli matrix σᶻ."""
     return np.array([[1, 0], [0, -1]], complex)
 
 
-def sigmap() -> np.ndarray:
+def sigmap() -> Complex[np.ndarray, "2 2"]:
     """σ⁺ = |0⟩⟨1|."""
     return projector(2, 0, 1)
 
 
-def sigmam() -> np.ndarray:
+def sigmam() -> Complex[np.ndarray, "2 2"]:
     """σ⁻ = |1⟩⟨0|."""
     return projector(2, 1, 0)
 
 
-def identity(dimension: int) -> np.ndarray:
+def identity(dimension: int) -> Complex[np.ndarray, "d d"]:
     """The identity on `dimension` states."""
     return np.eye(_check_dimension(dimension), dtype=complex)
 
 
-def destroy(dimension: int) -> np.ndarray:
+def destroy(dimension: int) -> Complex[np.ndarray, "d d"]:
     """The annihilation operator on the Fock states 0 to `dimension` − 1."""
     return np.diag(np.sqrt(np.arange(1, _check_dimension(dimension), dtype=complex)), 1)
 
 
-def create(dimension: int) -> np.ndarray:
+def create(dimension: int) -> Complex[np.ndarray, "d d"]:
     """The creation operator on the Fock states 0 to `dimension` − 1."""
     return destroy(dimension).T
 
 
-def number(dimension: int) -> np.ndarray:
+def number(dimension: int) -> Complex[np.ndarray, "d d"]:
     """a†a on the Fock states 0 to `dimension` − 1."""
     return np.diag(np.arange(_check_dimension(dimension), dtype=complex))
 
 
-def basis(dimension: int, index: int) -> np.ndarray:
+def basis(dimension: int, index: int) -> Complex[np.ndarray, " d"]:
     """The ket |index⟩, of shape `(dimension,)`."""
     levels = np.arange(_check_dimension(dimension))
     return (levels == _check_index(index, dimension)).astype(complex)
 
 
-def projector(dimension: int, row: int, column: int | None = None) -> np.ndarray:
+def projector(dimension: int, row: int, column: int | None = None) -> Complex[np.ndarray, "d d"]:
     """|row⟩⟨column|, or |row⟩⟨row| without a column."""
     return np.outer(basis(dimension, row), basis(dimension, row if column is None else column))
 
 
-def tensor(*factors: Any) -> Any:
+def tensor(*factors: UserInput) -> Inexact[AnyArray, "..."]:
     """The Kronecker product of operators or of kets; the first factor varies slowest."""
     if not factors:
         raise InputError("tensor needs at least one factor.")
@@ -93,7 +94,7 @@ def tensor(*factors: Any) -> Any:
     return functools.reduce(namespace(arrays).kron, arrays)
 
 
-def site(operator: Any, index: int, sites: int | Sequence[int]) -> Any:
+def site(operator: UserInput, index: int, sites: int | Sequence[int]) -> Inexact[AnyArray, "d d"]:
     """`operator` on site `index` and the identity elsewhere.
 
     `sites` is the number of sites, all of the operator's dimension, or each site's dimension.
@@ -105,7 +106,8 @@ def site(operator: Any, index: int, sites: int | Sequence[int]) -> Any:
             f"operator has dimension {len(matrix)}, but site {index} has {sizes[index]}."
         )
     _check_dimension(math.prod(sizes))
-    before, after = math.prod(sizes[:index]), math.prod(sizes[index + 1 :])
+    before = math.prod(sizes[:index])
+    after = math.prod(sizes[index + 1 :])
     return tensor(np.eye(before), matrix, np.eye(after))
 
 

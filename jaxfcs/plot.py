@@ -1,14 +1,19 @@
 """Scans, θ(s) and fits on Matplotlib axes. Each function returns the axes that it drew on."""
 
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray
 
 from jaxfcs.inference.result import FitResult
+from jaxfcs.numerics.types import UserInput
 from jaxfcs.statistics.scgf import scgf as _scgf
 from jaxfcs.status import InputError, Status
 from jaxfcs.systems.base import System
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["fit", "scan_curves", "scan_map", "scgf"]
 
@@ -17,12 +22,12 @@ _GREEK = {"alpha", "beta", "gamma", "delta", "Delta", "epsilon", "kappa", "omega
 
 def scan_map(
     result: xarray.Dataset,
-    quantity: Any = 1,
+    quantity: int | str | xarray.DataArray = 1,
     *,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     label: str | None = None,
-    **style: Any,
-) -> Any:
+    **style: UserInput,
+) -> "Axes":
     """A colour map of a scan over two parameters, the first of them horizontal.
 
     Args:
@@ -44,8 +49,13 @@ def scan_map(
 
 
 def scan_curves(
-    result: xarray.Dataset, quantity: Any = 1, *, x: str | None = None, ax: Any = None, **style: Any
-) -> Any:
+    result: xarray.Dataset,
+    quantity: int | str | xarray.DataArray = 1,
+    *,
+    x: str | None = None,
+    ax: "Axes | None" = None,
+    **style: UserInput,
+) -> "Axes":
     """A quantity against the parameter `x`, with a curve for each value of a second parameter.
 
     The arguments are those of `scan_map`; `style` goes to `plot`.
@@ -68,7 +78,7 @@ def scan_curves(
     return ax
 
 
-def scgf(system: System, s: Any, *, ax: Any = None, **style: Any) -> Any:
+def scgf(system: System, s: UserInput, *, ax: "Axes | None" = None, **style: UserInput) -> "Axes":
     """θ(s), with gaps where it does not exist."""
     ax = _axes(ax)
     ax.plot(s, _scgf(system, s, full_output=True).theta, **style)
@@ -76,7 +86,7 @@ def scgf(system: System, s: Any, *, ax: Any = None, **style: Any) -> Any:
     return ax
 
 
-def fit(result: FitResult, *, x: str | None = None, axes: Any = None) -> Any:
+def fit(result: FitResult, *, x: str | None = None, axes: UserInput = None) -> np.ndarray:
     """For each measured order, the data with the fitted values, and the residuals beneath.
 
     Args:
@@ -85,7 +95,8 @@ def fit(result: FitResult, *, x: str | None = None, axes: Any = None) -> Any:
         axes: an array of shape `(2, measured orders)` to draw on; new ones by default.
     """
     data = result.measurement
-    measured, predicted = np.atleast_2d(data.cumulants), np.atleast_2d(result.predicted)
+    measured = np.atleast_2d(data.cumulants)
+    predicted = np.atleast_2d(result.predicted)
     errors = None if data.errors is None else np.atleast_2d(data.errors)
     columns = {**data.settings, "window": data.window}
     varying = {name: values for name, values in columns.items() if np.ndim(values)}
@@ -93,7 +104,8 @@ def fit(result: FitResult, *, x: str | None = None, axes: Any = None) -> Any:
     x = x or next((name for name, values in varying.items() if len(set(values)) > 1), "row")
     if x not in varying:
         raise InputError(f"x must be one of {list(varying)}, got {x!r}.")
-    orders, rows = np.flatnonzero(~np.isnan(measured).all(0)), np.argsort(varying[x])
+    orders = np.flatnonzero(~np.isnan(measured).all(0))
+    rows = np.argsort(varying[x])
     if axes is None:
         layout = {
             "height_ratios": [3, 1],
@@ -103,7 +115,8 @@ def fit(result: FitResult, *, x: str | None = None, axes: Any = None) -> Any:
         axes = _pyplot().subplots(2, len(orders), sharex=True, squeeze=False, **layout)[1]
     at = varying[x][rows]
     for n, top, bottom in zip(orders, *axes, strict=True):
-        error, misfit = None if errors is None else errors[rows, n], (measured - predicted)[rows, n]
+        error = None if errors is None else errors[rows, n]
+        misfit = (measured - predicted)[rows, n]
         top.errorbar(at, measured[rows, n], error, fmt="o", markersize=4, label="data")
         top.plot(at, predicted[rows, n], "-" if 1 < len(set(at)) == len(at) else "x", label="fit")
         top.set(ylabel=rf"$\kappa_{{{n + 1}}}$")
@@ -118,11 +131,11 @@ def fit(result: FitResult, *, x: str | None = None, axes: Any = None) -> Any:
     return axes
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
     return ax if ax is not None else _pyplot().subplots(layout="constrained")[1]
 
 
-def _pyplot() -> Any:
+def _pyplot() -> ModuleType:
     try:
         from matplotlib import pyplot
     except ImportError:
@@ -130,21 +143,26 @@ def _pyplot() -> Any:
     return pyplot
 
 
-def _symbol(name: Any) -> str:
+def _symbol(name: UserInput) -> str:
     return rf"$\{name}$" if name in _GREEK else f"${name}$" if len(name) == 1 else name
 
 
-def _select(result: xarray.Dataset, quantity: Any, ranks: tuple[int, ...]) -> tuple[Any, str]:
+def _select(
+    result: xarray.Dataset, quantity: int | str | xarray.DataArray, ranks: tuple[int, ...]
+) -> tuple[xarray.DataArray, str]:
     orders = result["order"].values.tolist() if "order" in result.dims else []
     if isinstance(quantity, xarray.DataArray):
-        values, name = quantity, str(quantity.name or "")
+        values = quantity
+        name = str(quantity.name or "")
     elif quantity == "fano" and 2 in orders:
         values = result.cumulants.sel(order=2) / result.cumulants.sel(order=1)
         name = r"$\kappa_2/\kappa_1$"
     elif quantity in orders:
-        values, name = result.cumulants.sel(order=quantity), rf"$\kappa_{{{quantity}}}$"
+        values = result.cumulants.sel(order=quantity)
+        name = rf"$\kappa_{{{quantity}}}$"
     elif quantity in result.data_vars:
-        values, name = result[quantity], quantity
+        values = result[quantity]
+        name = str(quantity)
     else:
         raise InputError(
             f"quantity must be an order in {orders}, 'fano' (from order 2), a variable of the "

@@ -7,12 +7,13 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
-
-from jaxfcs.tracing import is_traced, peek
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Int
 
 
 class Status(enum.IntEnum):
@@ -30,7 +31,7 @@ class Status(enum.IntEnum):
     NOT_COMPUTED = 9
 
     @classmethod
-    def _missing_(cls, value: Any) -> "Status | None":
+    def _missing_(cls, value: object) -> "Status | None":
         """Results hold their status as an array, which should convert as well as an int does."""
         return cls(value.item()) if hasattr(value, "item") else None
 
@@ -56,7 +57,7 @@ class AccuracyWarning(RuntimeWarning):
 
 
 class _Collector(NamedTuple):
-    statuses: list[Any]
+    statuses: list[ArrayLike]
     trace: object  # a traced status means nothing outside the transformation that made it
 
 
@@ -66,7 +67,7 @@ _collector: contextvars.ContextVar[_Collector | None] = contextvars.ContextVar(
 
 
 @contextlib.contextmanager
-def collected_statuses() -> Iterator[list[Any]]:
+def collected_statuses() -> Iterator[list[ArrayLike]]:
     """Gathers the statuses of this thread's results, in place of warning of them.
 
     `warnings.catch_warnings` would not do, since all threads share it.
@@ -79,9 +80,10 @@ def collected_statuses() -> Iterator[list[Any]]:
         _collector.reset(token)
 
 
-def record(status: Any) -> None:
+def record(status: ArrayLike) -> None:
     collector = _collector.get()
-    if collector and (not is_traced(status) or collector.trace == get_opaque_trace_state()):
+    is_traced = isinstance(status, jax.core.Tracer)
+    if collector and (not is_traced or collector.trace == get_opaque_trace_state()):
         collector.statuses.append(status)
 
 
@@ -114,15 +116,16 @@ _EXPLANATIONS = {
 }
 
 
-def has_value(status: Any) -> Any:
+def has_value(status: Int[Array, "..."]) -> Bool[Array, "..."]:
     """Whether a result with this status is a number at all."""
     return status <= Status.INACCURATE.value
 
 
-def first_failure(*checks: tuple[Any, Any]) -> Any:
-    """The status of the first `(failed, status)` pair that failed, else OK."""
+def first_failure(*checks: ArrayLike | tuple[ArrayLike, ArrayLike]) -> Int[Array, "..."]:
+    """The first status that is not OK. A pair `(failed, status)` stands for OK unless it failed."""
     verdict = jnp.int8(Status.OK)
-    for failed, status in reversed(checks):
+    for check in reversed(checks):
+        failed, status = check if isinstance(check, tuple) else (check != Status.OK.value, check)
         verdict = jnp.where(failed, jnp.asarray(status, jnp.int8), verdict)
     return verdict
 
@@ -137,15 +140,10 @@ def warn(message: str) -> None:
     if _collector.get() is not None:
         record(Status.INACCURATE)
         return
-    package, frame, level = os.path.dirname(__file__), sys._getframe(), 1
+    package = os.path.dirname(__file__)
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
-
-
-def flag_if(is_inaccurate: Any, message: str) -> None:
-    """Warns on concrete input. Under `jit` or `vmap` only a scan can take note of it."""
-    if (known := peek(is_inaccurate)) is None:
-        record(first_failure((is_inaccurate, Status.INACCURATE)))
-    elif known:
-        warn(message)

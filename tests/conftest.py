@@ -1,10 +1,12 @@
 import os
 
+import dynamiqs  # noqa: F401
 import jax
 import pytest
 from hypothesis import settings
 
 ABOUT_ROUNDING = {
+    "arithmetic",
     "cumulants",
     "large",
     "periodic",
@@ -15,6 +17,8 @@ ABOUT_ROUNDING = {
     "distributed",
 }
 
+# Importing dynamiqs sets this for the whole process, which would hide a product that lacks it.
+jax.config.update("jax_default_matmul_precision", None)
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")

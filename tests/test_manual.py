@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 from pathlib import Path
@@ -25,19 +26,26 @@ def samples(page):
 
 
 @pytest.mark.parametrize("page", list(filter(samples, PAGES)), ids=lambda page: page.name)
-def test_page(page, tmp_path, monkeypatch, capsys):
+def test_page(page, tmp_path, monkeypatch):
+    """Each `print` gives exactly what the comment on its own line says."""
     monkeypatch.chdir(tmp_path)
     code = "\n".join(samples(page))
-    exec(compile(code, page.name, "exec"), {})
-    printed = capsys.readouterr().out
-    promised = re.findall(r"print\(.*# (.*)", code)
-    assert promised and [line for line in promised if line not in printed] == []
+    printed = {}
+
+    def record(*values):
+        printed[inspect.currentframe().f_back.f_lineno] = " ".join(map(str, values))
+
+    exec(compile(code, page.name, "exec"), {"print": record})
+    matches = (re.match(r" *print\(.*  # (.*)", line) for line in code.splitlines())
+    promised = {number: match[1] for number, match in enumerate(matches, 1) if match}
+    assert promised and printed == promised
 
 
 @pytest.mark.parametrize("docstring", DOCSTRINGS, ids=lambda test: test.name)
-def test_docstring(docstring):
+def test_docstring(docstring, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     operators = {name: getattr(fcs.operators, name) for name in fcs.operators.__all__}
-    docstring.globs |= {"fcs": fcs, "np": np, "jax": jax, "jnp": jax.numpy, **operators}
+    docstring.globs = {"fcs": fcs, "np": np, "jax": jax, "jnp": jax.numpy, **operators}
     assert doctest.DocTestRunner().run(docstring).failed == 0
 
 

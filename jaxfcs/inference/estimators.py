@@ -1,32 +1,36 @@
-"""Cumulants and their covariance from a record of clicks."""
+"""Cumulants and their covariance from a record of clicks.
+
+The jackknife over blocks follows Künsch, Ann. Stat. 17, 1217 (1989).
+"""
 
 from collections.abc import Mapping
 from math import factorial
-from typing import Any
 
 import numpy as np
 import scipy.special
+from jaxtyping import Float, Int
 
 from jaxfcs.inference.clicks import Clicks
 from jaxfcs.inference.measurement import Measurement
-from jaxfcs.limits import check_order, require_memory
+from jaxfcs.numerics.limits import check_order, require_memory
+from jaxfcs.numerics.types import Number, UserInput
 from jaxfcs.status import InputError, warn
 from jaxfcs.systems.convert import as_array
 
-_HIGHEST_ORDER = 8
-_MOST_BLOCKS = 256
-_FEWEST_BLOCKS = 16
-_CORRELATION_TIMES_PER_BLOCK = 10
-_CLICKS_AT_ONCE = 2**16
+_HIGHEST_ORDER = 8  # no record is long enough to measure more
+_MOST_BLOCKS = 256  # which give the errors to 4%
+_FEWEST_BLOCKS = 16  # which give them to 18%
+_CORRELATION_TIMES_PER_BLOCK = 10  # so that neighbouring blocks are nearly independent
+_CLICKS_AT_ONCE = 2**16  # which stay in the cache
 
 
 def estimate_cumulants(
-    times: Any,
+    times: UserInput,
     window: float,
     order: int,
     *,
-    weights: Any = None,
-    settings: Mapping[str, Any] | None = None,
+    weights: UserInput = None,
+    settings: Mapping[str, UserInput] | None = None,
 ) -> Measurement:
     """k-statistics of the counts in consecutive windows, divided by the window.
 
@@ -34,11 +38,11 @@ def estimate_cumulants(
     comes from a jackknife over blocks of windows, each long against their correlation time.
 
     Args:
-        times: the time of each click, in any order, or what `read_clicks` or `sample_clicks`
+        times: `(clicks,)`, in any order, or what `read_clicks` or `sample_clicks`
             returns. Integers are binned exactly.
         window: the length of a window, in the unit of `times`.
         order: the highest cumulant, at most 8.
-        weights: what each click counts for; 1 by default.
+        weights: `(clicks,)`, what each click counts for; 1 by default.
         settings: as for `Measurement`.
 
     >>> times = np.random.default_rng(0).uniform(0, 1000, 50_000)
@@ -47,7 +51,8 @@ def estimate_cumulants(
     """
     order = check_order(order, highest=_HIGHEST_ORDER)
     if isinstance(times, Clicks):
-        times, weights = times.times, times.weights if weights is None else weights
+        weights = times.weights if weights is None else weights
+        times = times.times
     times = _per_click(times, "times")
     weights = None if weights is None else _per_click(weights, "weights", len(times))
     length = np.asarray(as_array(window, "window"))
@@ -64,7 +69,7 @@ def estimate_cumulants(
     )
 
 
-def _per_click(value: Any, name: str, length: int | None = None) -> np.ndarray:
+def _per_click(value: UserInput, name: str, length: int | None = None) -> np.ndarray:
     array = np.asarray(as_array(value, name))
     if (
         array.ndim != 1
@@ -78,7 +83,7 @@ def _per_click(value: Any, name: str, length: int | None = None) -> np.ndarray:
     return array
 
 
-def _window_index(times: np.ndarray, first: Any, window: float) -> np.ndarray:
+def _window_index(times: np.ndarray, first: Number, window: float) -> np.ndarray:
     if times.dtype.kind == "f":
         return ((times.astype(float) - first) / window).astype(np.int64)
     elapsed = times.astype(np.uint64) - np.asarray(first).astype(np.uint64)
@@ -87,8 +92,11 @@ def _window_index(times: np.ndarray, first: Any, window: float) -> np.ndarray:
     return (elapsed.astype(np.longdouble) / window).astype(np.int64)
 
 
-def _counts(times: np.ndarray, window: float, weights: Any, fewest: int) -> np.ndarray:
-    first, last = times.min(), times.max()
+def _counts(
+    times: np.ndarray, window: float, weights: Float[np.ndarray, " clicks"] | None, fewest: int
+) -> np.ndarray:
+    first = times.min()
+    last = times.max()
     require_memory(
         32 * (last.item() - first.item()) / window,
         "the number of windows",
@@ -112,8 +120,9 @@ def _counts(times: np.ndarray, window: float, weights: Any, fewest: int) -> np.n
     return counts[:-1]
 
 
-def _block_edges(centred: np.ndarray) -> np.ndarray:
-    windows, variance = len(centred), centred.var()
+def _block_edges(centred: Float[np.ndarray, " windows"]) -> Int[np.ndarray, " blocks+1"]:
+    windows = len(centred)
+    variance = centred.var()
     blocks = min(_MOST_BLOCKS, windows, max(round(windows ** (2 / 3)), _FEWEST_BLOCKS))
     while True:
         edges = np.arange(blocks + 1) * windows // blocks
@@ -133,10 +142,14 @@ def _block_edges(centred: np.ndarray) -> np.ndarray:
     return edges
 
 
-def _jackknife(counts: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+def _jackknife(
+    counts: Float[np.ndarray, " windows"], order: int
+) -> tuple[Float[np.ndarray, " order"], Float[np.ndarray, "order order"]]:
     mean = counts.mean()
-    centred, power = counts - mean, np.ones(len(counts))
-    edges, sums = _block_edges(centred), []
+    centred = counts - mean
+    power = np.ones(len(counts))
+    edges = _block_edges(centred)
+    sums = []
     for _ in range(order + 1):
         sums.append(np.add.reduceat(power, edges[:-1]))
         power *= centred
@@ -150,13 +163,16 @@ def _jackknife(counts: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
     return k_statistics(total)[:, 0] + mean * np.eye(order)[0], covariance
 
 
-def k_statistics(power_sums: np.ndarray) -> np.ndarray:
+def k_statistics(
+    power_sums: Float[np.ndarray, "order+1 samples"],
+) -> Float[np.ndarray, "order samples"]:
     """Fisher's unbiased k₁, k₂, … from the sums of x⁰, x¹, …, which run along the first axis.
 
     ln⟨e^(tx)⟩ = Σ (−1)^(m−1) ⟨y⟩^m / m with y = e^(tx) − 1, and ⟨y⟩^m is estimated without bias by
     the m-th elementary symmetric polynomial of the y, which Newton's identities give.
     """
-    order, size = len(power_sums) - 1, power_sums[0]
+    order = len(power_sums) - 1
+    size = power_sums[0]
     factorials = scipy.special.factorial(np.arange(order + 1))[:, None]
     stirling = scipy.special.stirling2(*np.ogrid[: order + 1, : order + 1], exact=True).astype(
         float
@@ -169,7 +185,8 @@ def k_statistics(power_sums: np.ndarray) -> np.ndarray:
         return np.array([(a[: n + 1] * b[n::-1]).sum(0) for n in range(order + 1)])
 
     elementary = [np.eye(order + 1, 1) * np.ones_like(size)]
-    logarithm, falling = np.zeros_like(power_sums), np.ones_like(size)
+    logarithm = np.zeros_like(power_sums)
+    falling = np.ones_like(size)
     for m in range(1, order + 1):
         terms = [(-1) ** (j - 1) * times(elementary[m - j], powers[j]) for j in range(1, m + 1)]
         elementary.append(np.sum(terms, axis=0) / m)

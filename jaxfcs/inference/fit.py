@@ -1,28 +1,29 @@
 """Parameters from measured cumulants."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxfcs.inference.measurement import Measurement, concatenate
 from jaxfcs.inference.problem import Outcome, Problem
 from jaxfcs.inference.result import FitResult, covariance_from, notes_on_errors
-from jaxfcs.solvers.choice import Choice, choices, is_small, require_dense_memory
-from jaxfcs.solvers.plans import plan_for
-from jaxfcs.status import InputError, Status, UndefinedError, warn
-from jaxfcs.systems.base import FiniteSystem, System, check_system
+from jaxfcs.methods.escalation import escalate
+from jaxfcs.methods.verdict import Estimate
+from jaxfcs.numerics.types import UserInput
+from jaxfcs.solvers.base import Solver, Workload
+from jaxfcs.status import InputError, Status, UndefinedError, has_value, warn
+from jaxfcs.systems.base import AutonomousBackend, System, backend_of
 from jaxfcs.systems.convert import as_finite
-from jaxfcs.systems.gaussian import Gaussian
-from jaxfcs.systems.model import Model, check_parameters, sample_systems
+from jaxfcs.systems.model import Model, Parameters, check_parameters, sample_systems
 
-_SAMPLED_ROWS = 4
+_SAMPLED_ROWS = 4  # and as many starts, at which the model shows its pattern of zeros
 
 
 def fit(
     model: Model,
     measurement: Measurement | Sequence[Measurement],
-    initial: Mapping[str, Any] | Sequence[Mapping[str, float]],
+    initial: Parameters | Sequence[Mapping[str, float]],
     *,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
 ) -> FitResult:
@@ -56,19 +57,13 @@ def fit(
     limits = _as_bounds(bounds or {}, names, starts)
 
     systems = sample_systems(model, _sample_points(data, names, starts))
-    attempts = []
-    for way in _ways(systems, data):
-        problem = Problem(model, data, names, limits, systems[0], way)
+
+    def attempt(solver: Solver) -> Estimate:
+        problem = Problem(model, data, names, limits, systems[0], solver)
         outcomes = problem.descend(starts)
-        attempts.append((problem, outcomes))
-        point = _best(outcomes).point
-        is_done = point.is_settled and point.status == Status.OK
-        if is_done and not any(outcome.structure_broke for outcome in outcomes):
-            break
-    problem, outcomes = next(
-        (attempt for attempt in reversed(attempts) if np.isfinite(_chi2(_best(attempt[1])))),
-        attempts[0],
-    )
+        return _verdict(outcomes)._replace(values=(problem, outcomes))
+
+    problem, outcomes = escalate(attempt, _solvers(systems, data))[0].values
     if not np.isfinite(_chi2(_best(outcomes))):
         status = Status(outcomes[0].point.status)
         cause = status.name if status else "its derivatives are not finite"
@@ -79,7 +74,7 @@ def fit(
     return _summarise(data, names, limits, outcomes)
 
 
-def _as_measurement(measurement: Any) -> Measurement:
+def _as_measurement(measurement: UserInput) -> Measurement:
     if isinstance(measurement, Measurement):
         return measurement
     if isinstance(measurement, list | tuple) and {type(m) for m in measurement} == {Measurement}:
@@ -89,7 +84,7 @@ def _as_measurement(measurement: Any) -> Measurement:
     )
 
 
-def _as_starts(initial: Any) -> tuple[list[str], np.ndarray]:
+def _as_starts(initial: UserInput) -> tuple[list[str], np.ndarray]:
     if (
         isinstance(initial, list | tuple)
         and initial
@@ -109,7 +104,11 @@ def _as_starts(initial: Any) -> tuple[list[str], np.ndarray]:
     return list(initial), np.column_stack(np.broadcast_arrays(*columns))
 
 
-def _as_bounds(bounds: Mapping[str, Any], names: list[str], starts: np.ndarray) -> np.ndarray:
+def _as_bounds(
+    bounds: Mapping[str, UserInput],
+    names: list[str],
+    starts: Float[np.ndarray, "starts parameters"],
+) -> np.ndarray:
     limits = np.array([[-np.inf], [np.inf]]).repeat(len(names), 1)
     for name, pair in bounds.items():
         if name not in names:
@@ -128,7 +127,9 @@ def _as_bounds(bounds: Mapping[str, Any], names: list[str], starts: np.ndarray) 
     return limits
 
 
-def _sample_points(data: Measurement, names: list[str], starts: np.ndarray) -> list[dict[str, Any]]:
+def _sample_points(
+    data: Measurement, names: list[str], starts: Float[np.ndarray, "starts parameters"]
+) -> list[Parameters]:
     rows = np.unique(
         np.linspace(0, len(np.atleast_2d(data.cumulants)) - 1, _SAMPLED_ROWS).astype(int)
     )
@@ -140,18 +141,29 @@ def _sample_points(data: Measurement, names: list[str], starts: np.ndarray) -> l
     ]
 
 
-def _ways(systems: list[System], data: Measurement) -> list[Choice]:
-    """The plan's ways, and then those that assume nothing."""
-    example, solver = systems[0], "auto"
+def _solvers(systems: list[System], data: Measurement) -> list[Solver]:
+    """Those of a plan, and then for a small system those that assume nothing."""
+    backend = systems[0].backend
     if data.window is not None and np.isfinite(data.window).any():
-        check_system(example, "fit with a window", FiniteSystem, Gaussian)
-        solver = "dense" if isinstance(example, FiniteSystem) else solver
-    planned = [way for way in plan_for(systems, solver)._choices if way.solver != "unrolled"]
-    if isinstance(example, FiniteSystem) and solver == "dense":
-        require_dense_memory(example, planned[0].structure, copies=4 * data.cumulants.shape[-1])
-    return list(
-        dict.fromkeys([planned[0], *choices(example, solver)] if is_small(example) else planned)
+        backend = backend_of(systems[0], "fit with a window", AutonomousBackend)
+        planned = backend.window_solvers(4 * data.cumulants.shape[-1], systems)
+    else:
+        planned = [x for x in backend.planned("auto", systems) if x.suits(Workload())]
+    return (
+        list(dict.fromkeys([planned[0], *backend.ranked("auto")])) if backend.is_small else planned
     )
+
+
+def _verdict(outcomes: list[Outcome]) -> Estimate:
+    """On a whole attempt, by the predictions at its best minimum."""
+    best = _best(outcomes)
+    status = best.point.status
+    relative_error = best.point.relative_error
+    is_suspect = np.isinf(_chi2(best)) or any(outcome.structure_broke for outcome in outcomes)
+    if is_suspect and has_value(status):
+        status = np.int8(Status.INACCURATE)
+        relative_error = np.inf
+    return Estimate(None, np.zeros(1), status, relative_error)
 
 
 def _chi2(outcome: Outcome) -> float:
@@ -166,7 +178,9 @@ def _best(outcomes: list[Outcome]) -> Outcome:
     return max(tied, key=lambda outcome: outcome.converged)
 
 
-def _off_stationary_points(problem: Problem, best: Outcome, limits: np.ndarray) -> list[Outcome]:
+def _off_stationary_points(
+    problem: Problem, best: Outcome, limits: Float[np.ndarray, "2 parameters"]
+) -> list[Outcome]:
     """A derivative may vanish by symmetry alone, as at h = 0. Looks to each side for a way down."""
     found = []
     for column in np.flatnonzero(~best.point.jacobian.any(0)):
@@ -182,11 +196,15 @@ def _off_stationary_points(problem: Problem, best: Outcome, limits: np.ndarray) 
 
 
 def _summarise(
-    data: Measurement, names: list[str], limits: np.ndarray, outcomes: list[Outcome]
+    data: Measurement,
+    names: list[str],
+    limits: Float[np.ndarray, "2 parameters"],
+    outcomes: list[Outcome],
 ) -> FitResult:
     best = _best(outcomes)
     covariance, rank = covariance_from(np.array(best.point.jacobian, float))
-    chi2, dof = _chi2(best), int((~np.isnan(data.cumulants)).sum()) - rank
+    chi2 = _chi2(best)
+    dof = int((~np.isnan(data.cumulants)).sum()) - rank
     variance = 1.0 if data.errors is not None else chi2 / dof if dof else np.nan
     covariance = np.where(
         np.isinf(covariance), np.inf, np.nan_to_num(covariance, posinf=0) * variance

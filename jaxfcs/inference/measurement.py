@@ -3,12 +3,13 @@
 import dataclasses
 import types
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import scipy.linalg
+from jaxtyping import Float
 
-from jaxfcs.limits import check_order
+from jaxfcs.numerics.limits import check_order
+from jaxfcs.numerics.types import AnyArray, UserInput
 from jaxfcs.status import InputError
 from jaxfcs.systems.convert import as_array
 
@@ -30,20 +31,20 @@ class Measurement:
     array([0.2, 0.5])
     """
 
-    cumulants: np.ndarray
-    errors: np.ndarray | None
-    covariance: np.ndarray | None
-    window: Any
-    settings: Mapping[str, Any]
+    cumulants: Float[np.ndarray, "*rows order"]
+    errors: Float[np.ndarray, "*rows order"] | None
+    covariance: Float[np.ndarray, "..."] | None
+    window: Float[AnyArray, "*rows"] | None
+    settings: Mapping[str, UserInput]
 
     def __init__(
         self,
-        cumulants: Any,
+        cumulants: UserInput,
         *,
-        errors: Any = None,
-        covariance: Any = None,
-        window: Any = None,
-        settings: Mapping[str, Any] | None = None,
+        errors: UserInput = None,
+        covariance: UserInput = None,
+        window: UserInput = None,
+        settings: Mapping[str, UserInput] | None = None,
     ) -> None:
         values = _real(cumulants, "cumulants")
         if values.ndim not in (1, 2) or np.isnan(values).all() or np.isinf(values).any():
@@ -100,12 +101,13 @@ class Measurement:
         size = np.sqrt(np.nansum(rows**2, 0) / np.maximum((~np.isnan(rows)).sum(0), 1))
         return np.broadcast_to(np.where(size > 0, size, size.max() or 1), self.cumulants.shape)
 
-    def _whitening(self) -> np.ndarray:
+    def _whitening(self) -> Float[np.ndarray, "blocks size size"]:
         """For each block, the matrix that turns misfits into independent unit-variance residuals."""
         blocks = self._blocks()
         measured = ~np.isnan(self.cumulants).reshape(blocks.shape[:2])
         sigma = self._yardstick().reshape(measured.shape)
-        both, eye = measured[:, :, None] & measured[:, None], np.eye(measured.shape[1])
+        both = measured[:, :, None] & measured[:, None]
+        eye = np.eye(measured.shape[1])
         correlation = np.where(both, blocks / sigma[:, :, None] / sigma[:, None], eye)
         symmetric = np.allclose(correlation, correlation.swapaxes(1, 2), atol=1e-6)
         if not (symmetric and np.linalg.eigvalsh(correlation).min() > 1e-13):
@@ -132,7 +134,7 @@ def concatenate(measurements: Sequence[Measurement]) -> Measurement:
         [np.pad(t, [(0, 0), (0, order - t.shape[1])], constant_values=np.nan) for t in tables]
     )
 
-    def column(entries: list[Any]) -> Any:
+    def column(entries: list[UserInput]) -> UserInput:
         if all(np.ndim(x) == 0 and x == entries[0] for x in entries):
             return entries[0]
         return np.concatenate(
@@ -157,7 +159,7 @@ def concatenate(measurements: Sequence[Measurement]) -> Measurement:
     )
 
 
-def _real(value: Any, name: str) -> np.ndarray:
+def _real(value: UserInput, name: str) -> np.ndarray:
     array = np.asarray(as_array(value, name))
     if array.dtype.kind == "c":
         raise InputError(f"{name} must be real, got complex values.")
@@ -166,7 +168,7 @@ def _real(value: Any, name: str) -> np.ndarray:
     return array
 
 
-def _broadcast(value: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
+def _broadcast(value: UserInput, shape: tuple[int, ...], name: str) -> np.ndarray:
     array = _real(value, name)
     try:
         return np.broadcast_to(array, shape)
@@ -176,11 +178,11 @@ def _broadcast(value: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
         ) from None
 
 
-def _per_row(value: Any, rows: int, name: str) -> Any:
+def _per_row(value: UserInput, rows: int, name: str) -> UserInput:
     return _broadcast(value, (rows,), name) if np.ndim(value) else float(_real(value, name))
 
 
-def _setting(value: Any, rows: int, name: str) -> Any:
+def _setting(value: UserInput, rows: int, name: str) -> UserInput:
     if isinstance(value, int | str | complex | types.NoneType):
         return value  # it may be a size, so it stays what it is
     value = _per_row(value, rows, name)

@@ -1,44 +1,63 @@
 """The least-squares problem of a fit, compiled once for each model and shape of data."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import Array, Float
 
-from jaxfcs.fingerprint import compiled, fingerprint
-from jaxfcs.inference.levenberg import levenberg_marquardt
+from jaxfcs.inference.levenberg import Parameters, Search, levenberg_marquardt
 from jaxfcs.inference.measurement import Measurement
+from jaxfcs.methods.verdict import Estimate
+from jaxfcs.methods.window import window_cumulants
+from jaxfcs.numerics.fingerprint import compiled, fingerprint
+from jaxfcs.numerics.precision import by_precision, epsilon, real_dtype
 from jaxfcs.numerics.settings import full_precision
-from jaxfcs.precision import by_precision, epsilon, real_dtype
-from jaxfcs.solvers.choice import Choice, is_compact
-from jaxfcs.statistics.estimate import estimate
-from jaxfcs.statistics.finite_time import stationary_start, window_cumulants
+from jaxfcs.numerics.types import AnyArray, Flag, Index, Scalar, StatusCode, Tree
+from jaxfcs.solvers.base import Solver, Workload
 from jaxfcs.status import InputError, Status, has_value
-from jaxfcs.systems.base import System
+from jaxfcs.systems.base import AutonomousBackend, System, backend_of
 from jaxfcs.systems.model import Model, build
 
-MOST_STEPS = 300
+MOST_STEPS = 300  # a fit that converges takes some tens
+
+Table = Float[AnyArray, "rows order"]
 
 
 class Point(NamedTuple):
     """The model at one set of parameters."""
 
-    predicted: Any
-    residual: Any
-    jacobian: Any
-    status: Any  # the worst of any row
-    is_settled: Any  # whether no more careful solver is worth trying
+    predicted: Table
+    residual: Float[AnyArray, " residuals"]
+    jacobian: Float[AnyArray, "residuals parameters"]
+    status: StatusCode  # the worst of any row
+    relative_error: Scalar  # likewise
 
 
 class Outcome(NamedTuple):
-    params: Any
+    params: Float[AnyArray, " parameters"]
     point: Point
-    converged: Any
-    steps: Any
-    structure_broke: Any
+    converged: Flag
+    steps: Index
+    structure_broke: Flag
+
+
+class _Row(NamedTuple):
+    settings: dict[str, AnyArray]
+    window: AnyArray
+
+
+class _Data(NamedTuple):
+    """What goes into the compiled fit as arguments, so that other data need no compiling."""
+
+    values: Table
+    is_measured: Table
+    whitening: Float[AnyArray, "blocks size size"]
+    rows: _Row
+    bounds: Float[AnyArray, "2 parameters"]
 
 
 class Problem:
@@ -47,27 +66,33 @@ class Problem:
         model: Model,
         measurement: Measurement,
         names: list[str],
-        bounds: np.ndarray,
+        bounds: Float[np.ndarray, "2 parameters"],
         example: System,
-        way: Choice,
+        solver: Solver,
     ) -> None:
-        self._model, self._names, self._way = model, names, way
-        self._compact = is_compact(example, way)
+        self._model = model
+        self._names = names
+        self._solver = solver.replace(allows_shortcuts=False)  # they give no derivatives
+        self._is_batchable = example.backend.cost(solver, Workload()).is_batchable
         values = np.atleast_2d(measurement.cumulants)
-        self._order, settings = values.shape[1], measurement.settings
+        self._order = values.shape[1]
+        settings = measurement.settings
         self._static = {n: x for n, x in settings.items() if not isinstance(x, float | np.ndarray)}
         windows = np.broadcast_to(
             np.inf if measurement.window is None else measurement.window, len(values)
         )
-        self._kinds = bool(np.isinf(windows).any()), bool(np.isfinite(windows).any())
-        rows = {
+        self._has_long_times = bool(np.isinf(windows).any())
+        self._has_windows = bool(np.isfinite(windows).any())
+        varying = {
             n: np.broadcast_to(x, len(values)) for n, x in settings.items() if n not in self._static
         }
-        data = {"values": np.nan_to_num(values), "whitening": measurement._whitening()}
-        data |= {"rows": (rows, windows), "bounds": bounds, "measured": ~np.isnan(values)}
+        whitening = measurement._whitening()
+        data = _Data(
+            np.nan_to_num(values), ~np.isnan(values), whitening, _Row(varying, windows), bounds
+        )
         self._data = jax.tree.map(lambda x: np.asarray(x, real_dtype()), data)
         try:
-            first = jax.tree.map(lambda x: x[0], self._data["rows"][0])
+            first = jax.tree.map(lambda x: x[0], self._data.rows.settings)
             params = np.zeros(len(names), real_dtype())
             self._key = fingerprint(self._system_and_tangent, params, first)
         except (TypeError, jax.errors.JAXTypeError) as error:
@@ -77,72 +102,69 @@ class Problem:
                 f"functools.partial. Tracing raised: {error}"
             ) from error
 
-    def _system(self, params: jax.Array, settings: Mapping[str, Any]) -> System:
+    def _system(self, params: Parameters, settings: dict[str, AnyArray]) -> System:
         return build(
             self._model, {**self._static, **settings, **dict(zip(self._names, params, strict=True))}
         )
 
-    def _system_and_tangent(self, params: jax.Array, settings: Mapping[str, Any]) -> Any:
+    def _system_and_tangent(self, params: Parameters, settings: dict[str, AnyArray]) -> Tree:
         return jax.jvp(lambda x: self._system(x, settings), (params,), (params,))
 
-    def _predict_row(self, params: jax.Array, row: Any) -> tuple[jax.Array, ...]:
-        system, window = self._system(params, row[0]), row[1]
-        long_time, windowed = self._kinds
-        is_settled = jnp.bool_(True)
-        if long_time:
-            result = estimate(system, self._order, "recursion", self._way._replace(thorough=True))
-            is_settled = result.is_settled()
-            if not windowed:
-                return result.cumulants, result.status, is_settled
-        start, status = stationary_start(system, self._way, raises=False)
-        length = jnp.where(jnp.isinf(window), 1e-30, window)
-        values = window_cumulants(system, length, start, self._order, self._way) / length
-        values = jnp.where(has_value(status), values, jnp.nan)
-        if long_time:
-            values = jnp.where(jnp.isinf(window), result.cumulants, values)
-            status = jnp.where(jnp.isinf(window), result.status, status)
-        return values, status, is_settled & (status == Status.OK)
+    def _predict(self, params: Parameters, row: _Row) -> Estimate:
+        system = self._system(params, row.settings)
+        if not self._has_windows:
+            return system.backend.cumulants(self._order, "recursion", self._solver)
 
-    def _evaluate(self, params: jax.Array, sizes: jax.Array, data: Any) -> Point:
-        def whitened(values: jax.Array) -> jax.Array:
-            values = jnp.where(data["measured"] > 0, values, 0)
-            return (data["whitening"] @ values.reshape(len(data["whitening"]), -1, 1)).ravel()
+        backend = backend_of(system, "fit with a window", AutonomousBackend)
+        start = backend.stationary_start([self._solver])
+        length = jnp.where(jnp.isinf(row.window), 1e-30, row.window)
+        values = window_cumulants(backend.flow(self._solver, start.values, self._order), length, 0)
+        values = jnp.where(has_value(start.status), values / length, jnp.nan)
+        in_window = start._replace(values=values, error=jnp.zeros_like(values))
+        if not self._has_long_times:
+            return in_window
+        in_long_time = backend.cumulants(self._order, "recursion", self._solver)
+        return jax.tree.map(
+            lambda *x: jnp.where(jnp.isinf(row.window), *x), in_long_time, in_window
+        )
 
-        def residual(params: jax.Array) -> tuple[jax.Array, Any]:
-            rows = self._map(lambda row: self._predict_row(params, row), data["rows"])
-            predicted, status, is_settled = rows
-            in_use = data["measured"].any(1)
-            misfit = whitened(predicted - data["values"])
-            return misfit, (
-                predicted,
-                misfit,
-                (status * in_use).max(),
-                (is_settled | ~in_use).all(),
-            )
+    def _evaluate(self, params: Parameters, sizes: Parameters, data: _Data) -> Point:
+        def whitened(values: Table) -> Float[Array, " residuals"]:
+            values = jnp.where(data.is_measured > 0, values, 0)
+            return (data.whitening @ values.reshape(len(data.whitening), -1, 1)).ravel()
 
-        jacobian, (predicted, misfit, *verdict) = jax.jacfwd(residual, has_aux=True)(params)
+        def residual(params: Parameters) -> tuple[Array, tuple[Array, Estimate]]:
+            rows = self._map(lambda row: self._predict(params, row), data.rows)
+            misfit = whitened(rows.values - data.values)
+            return misfit, (misfit, rows)
+
+        jacobian, (misfit, rows) = jax.jacfwd(residual, has_aux=True)(params)
         # A derivative that is only round-off would otherwise be scaled up to look like a real one.
         effect = jnp.linalg.norm(jacobian, axis=0) * jnp.maximum(abs(params), sizes)
-        vanishes = effect <= by_precision(1e-13, 1e-5) * jnp.linalg.norm(whitened(predicted))
-        return Point(predicted, misfit, jnp.where(vanishes, 0, jacobian), *verdict)
+        vanishes = effect <= by_precision(1e-13, 1e-5) * jnp.linalg.norm(whitened(rows.values))
+        in_use = data.is_measured.any(1)
+        return Point(
+            rows.values,
+            misfit,
+            jnp.where(vanishes, 0, jacobian),
+            jnp.where(in_use, rows.status, 0).max(),
+            jnp.where(in_use, rows.relative_error, 0).max(),
+        )
 
-    def _map(self, function: Callable, stacked: Any) -> Any:
-        if self._compact:
+    def _map(self, function: Callable, stacked: Tree) -> Tree:
+        if self._is_batchable:
             return jax.vmap(function)(stacked)
         count = len(jax.tree.leaves(stacked)[0])
         results = [function(jax.tree.map(lambda x, i=i: x[i], stacked)) for i in range(count)]
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
 
-    def _descend(self, start: jax.Array, steps: jax.Array, data: Any) -> Outcome:
-        optimiser = levenberg_marquardt(*data["bounds"])
+    def _descend(self, start: Parameters, steps: Index, data: _Data) -> Outcome:
+        optimiser = levenberg_marquardt(*data.bounds)
         sizes = jnp.where(start == 0, 1, abs(start))
-        floor = (
-            16
-            * epsilon()
-            * jnp.linalg.norm(abs(data["whitening"]).max(1).ravel() * data["values"].ravel())
-        )
+        whitened_sizes = abs(data.whitening).max(1).ravel() * data.values.ravel()
+        floor = 16 * epsilon() * jnp.linalg.norm(whitened_sizes)
 
-        def advance(carry: Any) -> Any:
+        def advance(carry: tuple[Parameters, Search, Outcome]) -> tuple:
             params, search, outcome = carry
             point = self._evaluate(params, sizes, data)
             value = point.residual @ point.residual / 2
@@ -162,15 +184,18 @@ class Problem:
                 outcome.steps + 1,
                 outcome.structure_broke | (point.status == Status.STRUCTURE_BROKEN),
             )
-            return jnp.clip(optax.apply_updates(params, updates), *data["bounds"]), search, outcome
+            return jnp.clip(optax.apply_updates(params, updates), *data.bounds), search, outcome
 
-        def unfinished(carry: Any) -> jax.Array:
+        def unfinished(carry: tuple[Parameters, Search, Outcome]) -> Flag:
             return ~carry[1].done & (carry[2].steps < steps)
 
-        values, no = jnp.zeros_like(data["values"]), jnp.bool_(False)
-        blank = Point(values, values.ravel(), jnp.zeros((values.size, len(start))), jnp.int8(0), no)
+        values = jnp.zeros_like(data.values)
+        no = jnp.bool_(False)
+        blank = Point(
+            values, values.ravel(), jnp.zeros((values.size, len(start))), jnp.int8(0), 0 * floor
+        )
         carry = start, optimiser.init(start), Outcome(start, blank, no, jnp.int32(0), no)
-        if self._compact:
+        if self._is_batchable:
             return jax.lax.while_loop(unfinished, advance, carry)[2]
         while unfinished(carry):
             carry = advance(carry)
@@ -180,11 +205,15 @@ class Problem:
     def descend(self, starts: np.ndarray, steps: int = MOST_STEPS) -> list[Outcome]:
         """From each start, at most `steps` evaluations of the model."""
 
-        def from_all(starts: jax.Array, steps: jax.Array, data: Any) -> Outcome:
+        def from_all(
+            starts: Float[Array, "starts parameters"], steps: Index, data: _Data
+        ) -> Outcome:
             return self._map(lambda start: self._descend(start, steps, data), starts)
 
-        arguments: Any = np.asarray(starts, real_dtype()), np.int32(steps), self._data
-        key = self._key, self._way, self._kinds, "fit"
-        outcomes = (compiled(key, from_all, *arguments) if self._compact else from_all)(*arguments)
+        arguments: tuple = np.asarray(starts, real_dtype()), np.int32(steps), self._data
+        key = self._key, self._solver, self._has_long_times, self._has_windows, "fit"
+        outcomes = (compiled(key, from_all, *arguments) if self._is_batchable else from_all)(
+            *arguments
+        )
         outcomes = jax.tree.map(np.asarray, outcomes)
         return [jax.tree.map(lambda x, i=i: x[i], outcomes) for i in range(len(starts))]

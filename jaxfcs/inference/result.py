@@ -5,9 +5,10 @@ import math
 
 import numpy as np
 import scipy.special
+from jaxtyping import Float
 
 from jaxfcs.inference.measurement import Measurement
-from jaxfcs.precision import by_precision
+from jaxfcs.numerics.precision import by_precision
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,12 +30,12 @@ class FitResult:
 
     params: dict[str, float]
     errors: dict[str, float]
-    covariance: np.ndarray
+    covariance: Float[np.ndarray, "parameters parameters"]
     chi2: float
     dof: int
     converged: bool
     minima: list[dict[str, float]]
-    predicted: np.ndarray
+    predicted: Float[np.ndarray, "*rows order"]
     measurement: Measurement
     notes: list[str]
 
@@ -60,7 +61,7 @@ def _rounded(value: float, error: float) -> str:
     return f"{value:#.{min(max(digits, 2), 10)}g}"
 
 
-def covariance_from(jacobian: np.ndarray) -> tuple[np.ndarray, int]:
+def covariance_from(jacobian: Float[np.ndarray, "residuals parameters"]) -> tuple[np.ndarray, int]:
     """(JᵀJ)⁻¹, infinite for each parameter that can change without changing the fit, and the rank."""
     norms = np.linalg.norm(jacobian, axis=0)
     norms[norms == 0] = 1

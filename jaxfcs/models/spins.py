@@ -1,55 +1,60 @@
 """Spin models: the three of Pigeon and Xuereb, and the chains of the benchmarks."""
 
-from typing import Any
+from jaxtyping import Complex
 
+from jaxfcs.numerics.types import AnyArray, Number
 from jaxfcs.operators import sigmam, sigmap, sigmax, sigmay, sigmaz, site, tensor
 from jaxfcs.systems.lindblad import Lindblad
 
 
-def _on_each(operator: Any, spins: int) -> list[Any]:
+def _on_each(operator: Complex[AnyArray, "2 2"], spins: int) -> list[Complex[AnyArray, "d d"]]:
     return [site(operator, index, spins) for index in range(spins)]
 
 
-def _damped_pair(h: Any, gamma: Any, sign: int) -> Lindblad:
+def _damped_pair(h: Number, gamma: Number, sign: int) -> Lindblad:
     x, z, up = (_on_each(operator, 2) for operator in (sigmax(), sigmaz(), sigmap()))
     return Lindblad(x[0] @ x[1] + h * (z[0] + sign * z[1]), up, [gamma, gamma], [1, 0])
 
 
-def same_polarisability(h: Any, gamma: Any) -> Lindblad:
+def same_polarisability(h: Number, gamma: Number) -> Lindblad:
     """H = σˣ₁σˣ₂ + h(σᶻ₁ + σᶻ₂), each spin damped by σ⁺ at rate γ; counts the first one's flips."""
     return _damped_pair(h, gamma, 1)
 
 
-def inverse_polarisability(h: Any, gamma: Any) -> Lindblad:
+def inverse_polarisability(h: Number, gamma: Number) -> Lindblad:
     """The same with H = σˣ₁σˣ₂ + h(σᶻ₁ − σᶻ₂). κ₁ does not depend on h, but κ₂ does."""
     return _damped_pair(h, gamma, -1)
 
 
-def global_damping(gamma: Any) -> Lindblad:
+def global_damping(gamma: Number) -> Lindblad:
     """H = σˣ₁σˣ₂ with the one jump σ⁺₁σ⁺₂ at rate γ: two dark phases and an active one."""
-    x, up = _on_each(sigmax(), 2), _on_each(sigmap(), 2)
+    x = _on_each(sigmax(), 2)
+    up = _on_each(sigmap(), 2)
     return Lindblad(x[0] @ x[1], [up[0] @ up[1]], [gamma])
 
 
-def driven_atom(omega: Any, gamma: Any, detuning: Any = 0.0) -> Lindblad:
+def driven_atom(omega: Number, gamma: Number, detuning: Number = 0.0) -> Lindblad:
     """H = Ωσˣ + Δσᶻ/2 with decay σ⁻ at rate γ; counts the photons."""
     return Lindblad(omega * sigmax() + detuning * sigmaz() / 2, [sigmam()], [gamma])
 
 
-def _bonds(operator: Any, spins: int) -> Any:
+def _bonds(operator: Complex[AnyArray, "2 2"], spins: int) -> Complex[AnyArray, "d d"]:
     pair = tensor(operator, operator)
     return sum(site(pair, i, [2] * i + [4] + [2] * (spins - i - 2)) for i in range(spins - 1))
 
 
-def xxz_chain(anisotropy: Any, gamma: Any, spins: int = 3) -> Lindblad:
+def xxz_chain(anisotropy: Number, gamma: Number, spins: int = 3) -> Lindblad:
     """H = Σ σˣσˣ + σʸσʸ + Δσᶻσᶻ, filled at one end and emptied at the other; counts departures."""
     hopping = _bonds(sigmax(), spins) + _bonds(sigmay(), spins)
     jumps = [site(sigmap(), 0, spins), site(sigmam(), spins - 1, spins)]
     return Lindblad(hopping + anisotropy * _bonds(sigmaz(), spins), jumps, [gamma, gamma], [0, 1])
 
 
-def ising_chain(transverse: Any, longitudinal: Any, gamma: Any, spins: int = 6) -> Lindblad:
+def ising_chain(
+    transverse: Number, longitudinal: Number, gamma: Number, spins: int = 6
+) -> Lindblad:
     """H = Σ σᶻσᶻ + h_x σˣ + h_z σᶻ, each spin decaying at rate γ; counts every decay."""
-    x, z = sum(_on_each(sigmax(), spins)), sum(_on_each(sigmaz(), spins))
+    x = sum(_on_each(sigmax(), spins))
+    z = sum(_on_each(sigmaz(), spins))
     hamiltonian = _bonds(sigmaz(), spins) + transverse * x + longitudinal * z
     return Lindblad(hamiltonian, _on_each(sigmam(), spins), gamma)

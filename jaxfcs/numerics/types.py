@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 if TYPE_CHECKING:
     # No static type covers what these kinds of array share.
@@ -20,3 +21,10 @@ UserInput: TypeAlias = Any
 
 Tree: TypeAlias = Any
 """A pytree of arrays."""
+
+Scalar: TypeAlias = Float[AnyArray, ""]
+Flag: TypeAlias = Bool[AnyArray, ""]
+Index: TypeAlias = Int[AnyArray, ""]
+StatusCode: TypeAlias = Int[AnyArray, ""]
+Vector: TypeAlias = Float[AnyArray, " unknowns"]
+Matrix: TypeAlias = Float[AnyArray, "unknowns unknowns"]

@@ -1,18 +1,18 @@
 """The time dependence of a periodic system, as a function of the phase t / period."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfcs.numerics.precision import by_precision
+from jaxfcs.numerics.tracing import detach
 from jaxfcs.numerics.types import AnyArray, Number
 from jaxfcs.periodic.program import Program
 from jaxfcs.periodic.switches import Switches, switches_of
-from jaxfcs.precision import by_precision
-from jaxfcs.systems.base import System
-from jaxfcs.tracing import detach
+from jaxfcs.systems.base import AutonomousBackend, System
 
 # Each pass makes one more derivative of an edge's position exact.
 _CHORD_ITERATIONS = 3
@@ -39,6 +39,15 @@ class Drive(NamedTuple):
     def system_at(self, phase: Number) -> System:
         return self.program.run(self.numbers, self._time(phase))
 
+    def backend_at(self, phase: Number) -> AutonomousBackend:
+        return cast(AutonomousBackend, self.system_at(phase).backend)
+
+    def propagator_size(self) -> int:
+        def blank(drive: Drive) -> Float[Array, " size"]:
+            return jnp.zeros(drive.backend_at(0.0).propagator_size())
+
+        return len(jax.eval_shape(blank, self))
+
     def switches(self, phase: Number) -> Switches:
         found = switches_of(self.program.jaxpr, self.numbers, self._time(phase))
         if self.origin is None:
@@ -60,7 +69,8 @@ class Drive(NamedTuple):
 
     def moving_edge(self, phase: Float[Array, ""], is_edge: Bool[Array, ""]) -> Float[Array, ""]:
         """`phase`, with the derivatives of the edge or the breakpoint that lies there."""
-        fixed, margin = detach(self), edge_margin()
+        fixed = detach(self)
+        margin = edge_margin()
         moved = phase
         if len(self.breakpoints):
             distances = self.to_breakpoints(phase)

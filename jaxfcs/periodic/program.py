@@ -13,10 +13,10 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jaxtyping import Array, Float
 
-from jaxfcs.fingerprint import Fingerprint, fingerprint, without_dead_code
+from jaxfcs.numerics.fingerprint import Fingerprint, fingerprint, without_dead_code
+from jaxfcs.numerics.precision import real_dtype
+from jaxfcs.numerics.tracing import is_traced
 from jaxfcs.numerics.types import AnyArray, Number, Tree
-from jaxfcs.precision import real_dtype
-from jaxfcs.tracing import is_traced
 
 
 @dataclasses.dataclass(frozen=True)

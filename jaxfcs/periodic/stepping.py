@@ -14,21 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfcs.numerics.precision import by_precision, epsilon, real_dtype
+from jaxfcs.numerics.tracing import anywhere_in_batch, batch_maximum, detach
 from jaxfcs.numerics.types import Number
 from jaxfcs.periodic.drive import Drive, edge_margin
 from jaxfcs.periodic.survey import SAMPLES, Survey
-from jaxfcs.precision import by_precision, epsilon, real_dtype
-from jaxfcs.systems.base import System
-from jaxfcs.tracing import batch_maximum, detach
 
 State = Float[Array, " entries"]
-Slope = Callable[[System, State], State]
-"""The derivative in the phase, given the system at that phase."""
+Slope = Callable[[Number, State], State]
+"""The derivative in the phase, at a phase."""
 
-_STEPS_PER_CHECKPOINT = 256
+_STEPS_PER_CHECKPOINT = 256  # reverse mode keeps this many states at each of two levels
 MOST_STEPS = _STEPS_PER_CHECKPOINT**2
 _ORDER = 8
-_SAFETY = 0.9
+_SAFETY = 0.9  # aims below the tolerance, so that few steps are refused
 _STEP_CHANGE = (0.2, 5.0)  # the most that one step may differ from the last
 # Steps shrink towards a breakpoint by this ratio, and so meet a pulse of any width beside it.
 _GRADING = 4
@@ -75,9 +74,7 @@ def _tableau() -> _Tableau:
     return _Tableau(*(getattr(DOP853, name) for name in _Tableau._fields))
 
 
-def _stages(
-    drive: Drive, slope: Slope, y: State, start: _Node, stop: _Node
-) -> Float[Array, "stages entries"]:
+def _stages(slope: Slope, y: State, start: _Node, stop: _Node) -> Float[Array, "stages entries"]:
     """Each stage's slope, times the step."""
     length = stop.phase - start.phase
     phases = start.phase + length * _tableau().C.astype(real_dtype())
@@ -90,9 +87,7 @@ def _stages(
 
     def stage(found: Array, inputs: tuple) -> tuple[Array, None]:
         index, phase, weights = inputs
-        return found.at[index].set(
-            length * slope(drive.system_at(phase), y + weights @ found)
-        ), None
+        return found.at[index].set(length * slope(phase, y + weights @ found)), None
 
     rows = np.arange(len(phases)), phases, _tableau().A.astype(real_dtype())
     return jax.lax.scan(stage, jnp.zeros((len(phases), len(y)), y.dtype), rows)[0]
@@ -113,7 +108,8 @@ def _end_of_step(drive: Drive, survey: Survey, start: Number, length: Number) ->
     """At most `length` on, and not past an edge, a breakpoint or the end of the period."""
     barrier = jnp.ones_like(start)
     if len(drive.breakpoints):
-        distances, finest = drive.to_breakpoints(start), by_precision(1e-10, 1e-5)
+        distances = drive.to_breakpoints(start)
+        finest = by_precision(1e-10, 1e-5)
         is_ahead = distances > edge_margin()
         ahead = jnp.where(is_ahead, distances, jnp.inf).min()
         behind = jnp.where(is_ahead, jnp.inf, -distances).min()
@@ -147,7 +143,7 @@ def integrate(drive: Drive, slope: Slope, start: State, control: Control) -> Int
     def attempt(now: _Progress) -> _Progress:
         stop = _end_of_step(drive, survey, now.node.phase, now.length)
         length = stop.phase - now.node.phase
-        stages = _stages(drive, slope, now.y, now.node, stop)
+        stages = _stages(slope, now.y, now.node, stop)
         y = now.y + _combined(_tableau().B, stages)
 
         error = _error_ratio(stages, now.y, y, control.tolerance)
@@ -172,7 +168,7 @@ def integrate(drive: Drive, slope: Slope, start: State, control: Control) -> Int
             now.mesh.is_edge.at[place].set(stop.is_edge),
             now.mesh.steps + accepted,
         )
-        is_valid = drive.system_at(now.node.phase + length / 2)._is_valid() | ~now.is_running()
+        is_valid = drive.backend_at(now.node.phase + length / 2).is_valid() | ~now.is_running()
         return _Progress(
             jnp.where(accepted, y, now.y),
             jax.tree.map(lambda new, old: jnp.where(accepted, new, old), stop, now.node),
@@ -184,10 +180,10 @@ def integrate(drive: Drive, slope: Slope, start: State, control: Control) -> Int
 
     def is_unfinished(now: _Progress) -> Bool[Array, ""]:
         # One verdict for a whole batch, or `vmap` would copy every mesh at every step.
-        running = batch_maximum(now.is_running().astype(jnp.int32)) > 0
-        return running & (now.attempts < MOST_STEPS)
+        return anywhere_in_batch(now.is_running()) & (now.attempts < MOST_STEPS)
 
-    zero, count = jnp.zeros((), real_dtype()), jnp.int32(0)
+    zero = jnp.zeros((), real_dtype())
+    count = jnp.int32(0)
     phases = jnp.ones(MOST_STEPS + 1, real_dtype()).at[0].set(0)
     mesh = Mesh(phases, jnp.ones(MOST_STEPS + 1, bool), count)
     first = _Node(zero, jnp.bool_(True))
@@ -209,9 +205,10 @@ def replay(drive: Drive, slope: Slope, start: State, mesh: Mesh) -> State:
 
     def step(carry: tuple[State, _Node], index: Int[Array, ""]) -> tuple[State, _Node]:
         y, node = carry
-        phase, is_edge = mesh.phases[index + 1], mesh.is_edge[index + 1]
+        phase = mesh.phases[index + 1]
+        is_edge = mesh.is_edge[index + 1]
         stop = _Node(jnp.where(phase == 1, last, drive.moving_edge(phase, is_edge)), is_edge)
-        return y + _combined(_tableau().B, _stages(drive, slope, y, node, stop)), stop
+        return y + _combined(_tableau().B, _stages(slope, y, node, stop)), stop
 
     def over(indices: Array, body: Callable, carry: tuple[State, _Node]) -> tuple[State, _Node]:
         """A loop of fixed length, as reverse mode needs, that skips what lies past the mesh."""

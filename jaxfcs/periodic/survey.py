@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import chebyshev
 
+from jaxfcs.numerics.precision import by_precision, epsilon, real_dtype
 from jaxfcs.numerics.types import Number
 from jaxfcs.periodic.drive import Drive, edge_margin
-from jaxfcs.precision import by_precision, epsilon, real_dtype
-from jaxfcs.systems.base import size_of
+from jaxfcs.systems.conditions import size_of
 
 SAMPLES = 2**14
 """In a period. The first power of two that puts a sample in every interval of 1e-4."""
-LONGEST_STEP = 1 / 32
+LONGEST_STEP = 1 / 32  # which bounds the samples that one step is checked against
 _SAMPLES_IN_STEP = round(LONGEST_STEP * SAMPLES) + 2
 _ENTRIES_AT_ONCE = 2**14  # of the sampled systems, which then stay in the cache
 # A step of order 8 integrates a drive well if a polynomial of that degree follows it.
@@ -86,7 +86,8 @@ class Survey(NamedTuple):
 
     def misfit(self, drive: Drive, start: Number, stop: Number) -> Float[Array, ""]:
         """The area of the drive that a step would not see, as a multiple of what may be missed."""
-        middle, half = (start + stop) / 2, (stop - start) / 2
+        middle = (start + stop) / 2
+        half = (stop - start) / 2
         seen = signals(drive, middle + half * _NODES).values @ self.weights
         samples, phases, inside = self._window(self.signal, start, stop)
         polynomial = _chebyshev_sum(_TO_COEFFICIENTS @ seen, (phases - middle) / half)
@@ -95,7 +96,8 @@ class Survey(NamedTuple):
 
     def first_edge(self, drive: Drive, start: Number, stop: Number) -> Float[Array, ""]:
         """The first phase in a step at which a switch changes, by bisection; infinite if none."""
-        low, high = start + edge_margin(), stop + edge_margin()
+        low = start + edge_margin()
+        high = stop + edge_margin()
         piece = drive.piece(low)
         pieces, phases, inside = self._window(self.pieces, start, stop)
         differs = inside & (pieces != piece)

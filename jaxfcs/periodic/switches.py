@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import Array, Float, Int
 
+from jaxfcs.numerics.precision import real_dtype
 from jaxfcs.numerics.types import AnyArray
-from jaxfcs.precision import real_dtype
 
 
 class Switches(NamedTuple):
@@ -89,7 +89,8 @@ def _interpret(
 
 
 def _switches_in(equation: JaxprEqn, inputs: list[AnyArray], varies: list[bool]) -> list[Switches]:
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     if name in _CALLS:
         body = next(x for x in params.values() if list(jaxprs_in_params({"body": x})))
         return [_interpret(body, inputs, varies)[1]]
@@ -122,7 +123,8 @@ def _in_branches(
 
 def _in_loop(equation: JaxprEqn, inputs: list[AnyArray], varies: list[bool]) -> Switches:
     """`jnp.searchsorted`, and so `jnp.interp`, compare inside a `scan`."""
-    body, length = equation.params["jaxpr"], equation.params["length"]
+    body = equation.params["jaxpr"]
+    length = equation.params["length"]
     inner = getattr(body, "jaxpr", body)
     # What is scanned over, and what is stacked, has one axis more outside than inside.
     scanned = sum(a.aval.ndim != b.aval.ndim for a, b in zip(equation.invars, inner.invars, strict=True))  # type: ignore[attr-defined]  # fmt: skip
@@ -134,5 +136,6 @@ def _in_loop(equation: JaxprEqn, inputs: list[AnyArray], varies: list[bool]) -> 
         results, found = _interpret(body, [*inputs[:fixed], *carry, *slices], flags)
         return results[:carried], found
 
-    carry, arrays = inputs[fixed : fixed + carried], inputs[fixed + carried :]
+    carry = inputs[fixed : fixed + carried]
+    arrays = inputs[fixed + carried :]
     return jax.lax.scan(step, carry, arrays, length, equation.params["reverse"])[1]

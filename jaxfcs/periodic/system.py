@@ -2,21 +2,20 @@
 
 import pickle
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
+from jaxtyping import Float
 
-from jaxfcs.periodic import survey
+from jaxfcs.numerics.types import AnyArray, Number, Scalar, UserInput
+from jaxfcs.periodic import checks
+from jaxfcs.periodic.backend import PeriodicBackend
 from jaxfcs.periodic.drive import Drive
 from jaxfcs.periodic.program import Program
 from jaxfcs.status import InputError
-from jaxfcs.systems import base, convert
-from jaxfcs.systems.base import Condition, System
-
-# Fractions of a period that no simple drive treats alike. They are part of the store's format.
-_CHECKED_AT = np.arange(1, 33) * (5**0.5 - 1) / 2 % 1
+from jaxfcs.systems import conditions, convert
+from jaxfcs.systems.base import System
+from jaxfcs.systems.conditions import Condition
 
 
 class Periodic(System):
@@ -38,13 +37,16 @@ class Periodic(System):
     [0.66666667 0.22222222]
     """
 
-    period: Any
-    breakpoints: Any
-    _numbers: list[Any] = eqx.field(repr=False)
+    period: Scalar
+    breakpoints: Float[AnyArray, " breakpoints"]
+    _numbers: list[AnyArray] = eqx.field(repr=False)
     _program: Program = eqx.field(static=True, repr=False)
 
     def __init__(
-        self, system_at: Callable[[Any], System], period: Any, breakpoints: Any = None
+        self,
+        system_at: Callable[[Scalar], System],
+        period: UserInput,
+        breakpoints: UserInput = None,
     ) -> None:
         if not callable(system_at):
             raise InputError(
@@ -70,7 +72,7 @@ class Periodic(System):
                 "system_at must return a Lindblad, a Liouvillian, a RateMatrix or a Gaussian, got "
                 f"{type(example).__name__}."
             )
-        self._check()
+        conditions.check(self._conditions())
 
     def __reduce__(self) -> tuple[Callable, tuple]:
         if self._program.function is None:
@@ -78,44 +80,40 @@ class Periodic(System):
         digest = self._program.fingerprint.digest
         return _traced_again, (self._program.function, digest, jax.tree.leaves(self))
 
-    def system_at(self, t: Any) -> Any:
+    def system_at(self, t: Number) -> System:
         """The system at time t."""
         return self._program.run(self._numbers, t)
 
-    def _drive(self, origin: Any = None) -> Drive:
-        return Drive(self._program, self._numbers, self.period, self.breakpoints, origin)
+    @property
+    def backend(self) -> PeriodicBackend:
+        return PeriodicBackend(self)
+
+    def _equation(self) -> Drive:
+        return Drive(self._program, self._numbers, self.period, self.breakpoints)
 
     def _conditions(self) -> list[Condition]:
         return [
+            Condition(checks.is_period, self.period, "period must be positive and finite."),
+            conditions.finite("breakpoints", self.breakpoints),
             Condition(
-                lambda x: (x > 0) & (x < np.inf), self.period, "period must be positive and finite."
-            ),
-            base.finite("breakpoints", self.breakpoints),
-            Condition(
-                _is_valid_at_samples,
-                self,
+                checks.is_valid_at_snapshots,
+                self._equation(),
                 "system_at is invalid at some time: it has NaN or infinity, a negative rate, a "
                 "Hamiltonian that is not Hermitian or a counted term that the generator lacks.",
             ),
             Condition(
-                _repeats,
-                self,
+                checks.repeats,
+                self._equation(),
                 "system_at does not have the stated period: system_at(t + period) differs from "
                 "system_at(t).",
             ),
         ]
 
-    def _arrays(self) -> list[Any]:
-        return [self.period, *jax.tree.leaves(snapshots(self))]
-
-    def _all_numbers(self) -> list[Any]:
-        return [*jax.tree.leaves(self), *self._arrays(), _signals(self)]
-
-    def _largest_weight(self) -> Any:
-        return abs(snapshots(self).weights).max()
+    def _arrays(self) -> list[AnyArray]:
+        return [self.period, *jax.tree.leaves(checks.snapshots(self._equation()))]
 
 
-def _traced_again(system_at: Callable, digest: bytes, leaves: list[Any]) -> Periodic:
+def _traced_again(system_at: Callable, digest: bytes, leaves: list[AnyArray]) -> Periodic:
     program, _ = Program.trace(system_at)
     if not program.fingerprint.callbacks and program.fingerprint.digest != digest:
         raise pickle.UnpicklingError(
@@ -126,23 +124,3 @@ def _traced_again(system_at: Callable, digest: bytes, leaves: list[Any]) -> Peri
     fields = {"period": leaves[0], "breakpoints": leaves[1], "_numbers": leaves[2:]}
     vars(system).update(fields, _program=program)
     return system
-
-
-@jax.jit
-def snapshots(system: Periodic) -> Any:
-    return jax.vmap(system.system_at)(_CHECKED_AT * system.period)
-
-
-@jax.jit
-def _signals(system: Periodic) -> jax.Array:
-    return survey.signals(system._drive(), survey.sample_phases(0.5)).values
-
-
-@jax.jit
-def _is_valid_at_samples(system: Periodic) -> jax.Array:
-    return jax.vmap(lambda snapshot: snapshot._is_valid())(snapshots(system)).all()
-
-
-@jax.jit
-def _repeats(system: Periodic) -> jax.Array:
-    return survey.repeats(system._drive())

@@ -12,15 +12,15 @@ import jax
 import numpy as np
 from jaxtyping import Int, UInt32
 
+from jaxfcs.numerics.precision import by_precision
+from jaxfcs.numerics.tracing import namespace
 from jaxfcs.numerics.types import AnyArray
-from jaxfcs.precision import by_precision
 from jaxfcs.scans.devices import batch_for
-from jaxfcs.scans.grid import Points
+from jaxfcs.scans.grid import Points, subset
 from jaxfcs.scans.job import Job, Results
 from jaxfcs.scans.source import Source, count_of
 from jaxfcs.status import Status
 from jaxfcs.systems.base import System
-from jaxfcs.tracing import namespace
 
 CHECKSUM = "\0checksum"
 """The key of the checksums among a block's results, where no result can have it."""
@@ -44,7 +44,7 @@ class WithChecksums:
 def checksums(job: Job, points: Points) -> UInt32[np.ndarray, " points"]:
     source: Source = job.source
     if source.is_traceable and job.points_per_call > 1:
-        size = sum(np.size(x) for x in source.samples[0]._all_numbers())
+        size = sum(np.size(x) for x in source.samples[0].backend.all_numbers())
         batch = batch_for(64 * size, job.points_per_call)
         return source.map(lambda system, _: _checksum(system), points, batch, key="checksum")
     systems = source.systems(points)
@@ -53,8 +53,9 @@ def checksums(job: Job, points: Points) -> UInt32[np.ndarray, " points"]:
 
 def _checksum(system: System) -> UInt32[AnyArray, ""]:
     """A sum of hashes of every number and its place. It is part of the store's format."""
-    total, place = np.zeros(1, np.uint32), 1
-    for array in system._all_numbers():
+    total = np.zeros(1, np.uint32)
+    place = 1
+    for array in system.backend.all_numbers():
         is_random_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
         array = jax.random.key_data(array) if is_random_key else array
         for part in (array.real, array.imag) if array.dtype.kind == "c" else (array,):
@@ -91,7 +92,7 @@ def first_stale_point(
 ) -> dict[str, float] | None:
     """The parameters of a suspect whose stored results are not what the job gives now."""
     for chosen in _in_calls(suspects, job.points_per_call):
-        found = job({name: values[chosen] for name, values in points.items()})
+        found = job(subset(points, chosen))
         differs = _differs({name: stored[name][chosen] for name in found}, found)
         if differs.any():
             index = chosen[differs.argmax()]

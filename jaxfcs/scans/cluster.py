@@ -3,38 +3,42 @@
 import functools
 import itertools
 import pickle
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxfcs.numerics.settings import Settings
 from jaxfcs.scans.grid import Block, Grid, Points, points_of
 from jaxfcs.scans.job import Results
 from jaxfcs.status import InputError
 
-_TASKS_PER_THREAD = 3
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+_TASKS_PER_THREAD = 3  # in flight, so that no worker waits for the next
 
 
-def check_client(client: Any) -> None:
+def check_client(client: object) -> None:
     if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
         raise InputError(f"client must be a dask.distributed.Client, got {type(client).__name__}.")
 
 
-def threads_of(client: Any) -> int:
+def threads_of(client: "Client") -> int:
     return max(sum(client.nthreads().values()), 1)
 
 
 def on_cluster(
-    client: Any, job: Callable[[Points], Results], grid: Grid, blocks: Iterable[Block]
-) -> Iterator[tuple[Block, Results]]:
+    client: "Client", job: Callable[[Points], Results], grid: Grid, blocks: Iterable[Block]
+) -> Generator[tuple[Block, Results], None, None]:
     import cloudpickle
     from distributed import as_completed
 
     # As a task rather than scattered data, the job can be rebuilt when its worker dies.
     settings = Settings.current().without("default_device")  # a worker has devices of its own
     payload = client.submit(_Payload, cloudpickle.dumps(job), pickle.dumps(settings), pure=False)
-    blocks, arrivals = iter(blocks), as_completed(with_results=True, loop=client.loop)
-    running: dict[Any, Block] = {}
+    blocks = iter(blocks)
+    arrivals = as_completed(with_results=True, loop=client.loop)
+    running: dict[Future, Block] = {}
     try:
         for arrived in itertools.count():
             if arrived % 16 == 0:  # workers may join while the scan runs

@@ -2,19 +2,20 @@
 
 import os
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxfcs.fingerprint import compiled
-from jaxfcs.limits import device_memory
+from jaxfcs.numerics.fingerprint import compiled
+from jaxfcs.numerics.limits import device_memory
 from jaxfcs.numerics.settings import devices, on_cpu
+from jaxfcs.numerics.types import Tree
 
-_CPU_CACHE_BYTES = 2**23
-_CPU_CALL_BYTES = 2**28
-_MOST_THREADS = 16
+_CPU_CACHE_BYTES = 2**23  # a core's share of a typical last-level cache
+_CPU_CALL_BYTES = 2**28  # a call then lasts long enough to hide its dispatch
+_MOST_THREADS = 16  # more would only queue for the interpreter
 
 
 class Batch(NamedTuple):
@@ -32,7 +33,8 @@ def batch_for(point_bytes: float, points: int) -> Batch:
     """On a CPU a chunk fits the cache; on an accelerator it takes a share of the memory."""
     per_device = -(-points // len(devices()))
     if on_cpu():
-        chunk_bytes, call_bytes = _CPU_CACHE_BYTES, _CPU_CALL_BYTES
+        chunk_bytes = _CPU_CACHE_BYTES
+        call_bytes = _CPU_CALL_BYTES
     else:
         chunk_bytes = call_bytes = device_memory() // 8
     width = min(_power_of_two_below(chunk_bytes / point_bytes), 2 ** (per_device - 1).bit_length())
@@ -55,23 +57,24 @@ def worker_threads() -> int:
 
 
 def map_points(
-    key: Hashable, function: Callable[[Any, Any], Any], points: Any, shared: Any, batch: Batch
-) -> Any:
+    key: Hashable, function: Callable[[Tree, Tree], Tree], points: Tree, shared: Tree, batch: Batch
+) -> Tree:
     """`function(point, shared)` for each point along the first axis, as NumPy arrays."""
     count = len(jax.tree.leaves(points)[0])
 
-    def on_device(chunks: Any, shared: Any) -> Any:
+    def on_device(chunks: Tree, shared: Tree) -> Tree:
         return jax.lax.map(lambda chunk: jax.vmap(function, (0, None))(chunk, shared), chunks)
 
     program: Callable = on_device
     if len(devices()) > 1:
-        split, whole = PartitionSpec("devices"), PartitionSpec()
+        split = PartitionSpec("devices")
+        whole = PartitionSpec()
         mesh = Mesh(np.array(devices()), ("devices",))
         program = jax.shard_map(
             on_device, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
         )
 
-    def launch(start: int) -> Any:
+    def launch(start: int) -> Tree:
         def chunked(values: np.ndarray) -> np.ndarray:
             values = values[start : start + batch.size]
             if len(values) < batch.size:

@@ -2,27 +2,30 @@
 
 import contextvars
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from typing import Any
+from typing import TypeVar
 
-from jaxfcs.linalg import single_threaded_blas
+from jaxfcs.numerics.linalg import single_threaded_blas
 from jaxfcs.numerics.settings import Settings
 from jaxfcs.scans.devices import worker_threads
 from jaxfcs.scans.grid import Block
 
+_Result = TypeVar("_Result")
+
 
 def on_threads(
-    work: Callable[[Block], Any], blocks: Iterable[Block], in_parallel: bool = True
-) -> Iterator[Any]:
+    work: Callable[[Block], _Result], blocks: Iterable[Block], in_parallel: bool = True
+) -> Generator[_Result, None, None]:
     """`work` on each block, in order of completion, with few enough in flight for flat memory."""
     if not in_parallel:
         yield from map(work, blocks)
         return
-    threads, blocks = worker_threads(), iter(blocks)
+    threads = worker_threads()
+    blocks = iter(blocks)
     settings = Settings.current()
 
-    def as_the_caller(block: Block) -> Any:
+    def as_the_caller(block: Block) -> _Result:
         with settings.applied():
             return work(block)
 

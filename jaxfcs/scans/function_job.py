@@ -4,22 +4,22 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfcs.numerics.tracing import is_traced
+from jaxfcs.numerics.types import AnyArray, Tree
 from jaxfcs.scans.devices import batch_for
-from jaxfcs.scans.grid import Grid, Points
+from jaxfcs.scans.grid import Grid, Points, Values
 from jaxfcs.scans.job import STATUS, Results, Variable
 from jaxfcs.scans.source import Source, count_of, stack
-from jaxfcs.solvers.choice import choices, is_small, point_bytes
+from jaxfcs.solvers.base import Workload
 from jaxfcs.status import InputError, Status, UndefinedError, collected_statuses, first_failure
 from jaxfcs.systems.base import System
-from jaxfcs.tracing import is_traced
 
-_PROBES = 4
+_PROBES = 4  # points whose results tell one function from another; part of the store's format
 
 
 class FunctionJob:
@@ -28,35 +28,38 @@ class FunctionJob:
     def __init__(
         self, source: Source, function: Callable, names: Sequence[str], grid: Grid, block: int
     ) -> None:
-        self.source, self._function, self._names, self._grid = source, function, names, grid
+        self.source = source
+        self._function = function
+        self._names = names
+        self._grid = grid
         example = source.samples[0]
+        backend = example.backend
         self._batch = None
-        if source.is_uniform and is_small(example) and source.trace(self._evaluate):
+        if source.is_uniform and backend.is_small and source.trace(self._evaluate):
             found = source.shapes(self._evaluate)
             output = sum(math.prod(x.shape) * x.dtype.itemsize for x in found.values())
-            working = point_bytes(example, choices(example, "auto")[0])
+            working = backend.cost(backend.ranked("auto")[0], Workload()).bytes_per_point
             self._batch = batch_for(2 * working + 8 * output, block)
         else:
-            found = next(filter(lambda r: len(r) > 1, map(self._try, grid.samples())), None) or (
-                self._evaluate(example, grid.samples()[0])
-            )
+            defined = (results for results in map(self._try, grid.samples()) if len(results) > 1)
+            found = next(defined, None) or self._evaluate(example, grid.samples()[0])
         self.variables = {n: _variable(n, x) for n, x in found.items() if n != "status"}
         self.variables["status"] = STATUS
         self.points_per_call = self._batch.size if self._batch else 1
         self.coordinates: dict[str, np.ndarray] = {}
-        self.attributes: dict[str, Any] = {}
+        self.attributes: dict[str, str] = {}
 
-    def _evaluate(self, system: System, values: dict[str, Any]) -> dict[str, Any]:
+    def _evaluate(self, system: System, values: Values) -> dict[str, AnyArray]:
         with collected_statuses() as reported:
             results = _named(self._function(system, **{name: values[name] for name in self._names}))
         if "status" in results:
             reported = [results.pop("status"), *(x for x in reported if not is_traced(x))]
         status = functools.reduce(jnp.maximum, map(jnp.max, reported), jnp.int8(Status.OK))
-        valid = jnp.asarray(system._is_valid())
+        valid = jnp.asarray(system.backend.is_valid())
         results = {n: jnp.where(valid, x, _variable(n, x).fill) for n, x in results.items()}
         return results | {"status": first_failure((~valid, Status.INVALID_INPUT), (True, status))}
 
-    def _try(self, values: dict[str, Any]) -> dict[str, Any]:
+    def _try(self, values: Values) -> dict[str, AnyArray]:
         """The results at one concrete point, or only a status if there are none."""
         if (system := self.source.system_at(values)) is None:
             return {"status": Status.INVALID_INPUT}
@@ -65,7 +68,7 @@ class FunctionJob:
         except UndefinedError as error:
             return {"status": error.status}
 
-    def _single(self, values: dict[str, Any]) -> Results:
+    def _single(self, values: Values) -> Results:
         found = self._try(values)
         return {
             name: np.asarray(found[name], v.dtype)
@@ -81,7 +84,7 @@ class FunctionJob:
             [self._single(self.source.values_at(points, i)) for i in range(count_of(points))]
         )
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[AnyArray]:
         # Evenly spaced rather than random, since these values outlive any random generator.
         flat = np.linspace(0, self._grid.size - 1, _PROBES).astype(int)
         found = [
@@ -90,7 +93,7 @@ class FunctionJob:
         return [x for name, x in sorted(stack(found).items()) if name not in ("error", "status")]
 
 
-def _named(result: Any) -> dict[str, Any]:
+def _named(result: Tree) -> dict[str, AnyArray]:
     if dataclasses.is_dataclass(result):
         fields = {f.name: getattr(result, f.name) for f in dataclasses.fields(result)}
         result = {name: x for name, x in fields.items() if isinstance(x, jax.Array | np.ndarray)}
@@ -107,7 +110,7 @@ def _named(result: Any) -> dict[str, Any]:
         ) from None
 
 
-def _variable(name: str, value: Any) -> Variable:
+def _variable(name: str, value: AnyArray) -> Variable:
     dims = tuple(f"{name}_axis{axis}" for axis in range(len(value.shape)))
     dtype = np.dtype(value.dtype)
     return Variable(

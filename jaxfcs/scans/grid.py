@@ -3,27 +3,31 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Int, Shaped
 
-from jaxfcs.precision import complex_dtype, real_dtype
+from jaxfcs.numerics.precision import complex_dtype, real_dtype
+from jaxfcs.numerics.tracing import is_traced
+from jaxfcs.numerics.types import Index, UserInput
 from jaxfcs.status import InputError
-from jaxfcs.tracing import is_traced
 
 Block = tuple[slice, ...]
-Points = dict[str, np.ndarray]
+Points = dict[str, Shaped[np.ndarray, " points"]]
+Values = dict[str, UserInput]
+"""Of every parameter, at one point."""
 PAIRED_DIMENSION = "point"
-_SAMPLES = 8
+_SAMPLES = 8  # points at which a model shows its pattern of zeros
 
 
 class Grid:
-    def __init__(self, grid: Mapping[str, Any], paired: bool) -> None:
+    def __init__(self, grid: Mapping[str, UserInput], paired: bool) -> None:
         if is_traced(dict(grid)):
             raise InputError("grid is traced: scan cannot run under jit, vmap or grad; use plan.")
-        self.paired, self.axes = paired, Points()
-        self.fixed: dict[str, Any] = {}
+        self.paired = paired
+        self.axes = Points()
+        self.fixed: Values = {}
         for name, value in grid.items():
             if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0:
                 self.axes[name] = _as_axis(name, value)
@@ -37,7 +41,7 @@ class Grid:
         self.shape = tuple(lengths.values())[: len(self.dims)]
         self.size = math.prod(self.shape)
 
-    def coordinates(self) -> dict[str, Any]:
+    def coordinates(self) -> dict[str, object]:
         along = {n: (PAIRED_DIMENSION if self.paired else n, a) for n, a in self.axes.items()}
         numbers = {n: v for n, v in self.fixed.items() if isinstance(v, int | float | complex)}
         return {**along, **numbers}
@@ -69,16 +73,20 @@ class Grid:
         indices += [tuple(int(random.integers(n)) for n in self.shape) for _ in range(count - 2)]
         return list(dict.fromkeys(indices))
 
-    def values_at(self, index: Sequence[Any]) -> dict[str, Any]:
+    def values_at(self, index: Sequence[Index]) -> Values:
         axes = self.axes_of(tuple(slice(i, i + 1) for i in index))
         return {**self.fixed, **{name: axis.item() for name, axis in axes.items()}}
 
-    def samples(self) -> list[dict[str, Any]]:
+    def samples(self) -> list[Values]:
         return list(map(self.values_at, self.sample_indices(_SAMPLES)))
 
 
 def shape_of(block: Block) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in block)
+
+
+def subset(points: Points, indices: Int[np.ndarray, " chosen"]) -> Points:
+    return {name: values[indices] for name, values in points.items()}
 
 
 def points_of(axes: Points, paired: bool) -> Points:
@@ -89,7 +97,7 @@ def points_of(axes: Points, paired: bool) -> Points:
     return {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
 
 
-def _as_axis(name: str, value: Any) -> np.ndarray:
+def _as_axis(name: str, value: UserInput) -> np.ndarray:
     try:
         axis = np.asarray(value)
     except ValueError:

@@ -4,21 +4,22 @@ A model is known by its values at sample points rather than by its code, so a sc
 after the model is reworded or JAX is upgraded.
 """
 
-from typing import Any
-
 import numpy as np
 import xarray
 
-from jaxfcs.precision import by_precision
+from jaxfcs.numerics.precision import by_precision
+from jaxfcs.numerics.types import AnyArray, Tree
 from jaxfcs.scans.grid import Grid
 from jaxfcs.scans.job import Job
 
-_MOST_SAMPLES = 64
-_SAMPLED_ENTRIES = 2_000_000
+Summary = list[float]
+
+_MOST_SAMPLES = 64  # the checksums cover the other points
+_SAMPLED_ENTRIES = 2_000_000  # a large system gets fewer samples, so that opening stays quick
 
 
-def describe(grid: Grid, job: Job) -> dict[str, Any]:
-    entries = sum(map(np.size, job.source.samples[0]._arrays()))
+def describe(grid: Grid, job: Job) -> dict[str, object]:
+    entries = sum(map(np.size, job.source.samples[0].backend.stored_arrays()))
     indices = grid.sample_indices(int(np.clip(_SAMPLED_ENTRIES // entries, 4, _MOST_SAMPLES)))
     return {
         "variables": _variables(job),
@@ -30,7 +31,7 @@ def describe(grid: Grid, job: Job) -> dict[str, Any]:
 
 
 def find_difference(saved: dict, stored: xarray.Dataset, grid: Grid, job: Job) -> str | None:
-    def same_values(name: str, entry: Any) -> bool:
+    def same_values(name: str, entry: Tree) -> bool:
         values = entry[1] if isinstance(entry, tuple) else entry
         return name in stored.coords and np.array_equal(stored[name], values, equal_nan=True)
 
@@ -51,16 +52,16 @@ def find_difference(saved: dict, stored: xarray.Dataset, grid: Grid, job: Job) -
     return None
 
 
-def _variables(job: Job) -> dict[str, Any]:
+def _variables(job: Job) -> dict[str, object]:
     return {name: [list(v.shape), v.dtype.name] for name, v in job.variables.items()}
 
 
-def _model(indices: list[Any], grid: Grid, job: Job) -> list[Any]:
+def _model(indices: list[tuple[int, ...]], grid: Grid, job: Job) -> list[Summary]:
     systems = (job.source.system_at(grid.values_at(index)) for index in indices)
-    return [_summary(x) for s in systems for x in ([] if s is None else s._arrays())]
+    return [_summary(x) for s in systems for x in ([] if s is None else s.backend.stored_arrays())]
 
 
-def _summary(array: Any) -> list[float]:
+def _summary(array: AnyArray) -> Summary:
     """The size, the norm and one projection, which no change of the entries keeps by chance."""
     values = np.nan_to_num(np.asarray(array, complex).ravel(), posinf=0, neginf=0)
     angles = np.arange(1, values.size + 1)
@@ -68,7 +69,7 @@ def _summary(array: Any) -> list[float]:
     return [values.size, float(abs(values).sum()), float(projection)]
 
 
-def _close(saved: list[Any], found: list[Any], tolerance: float) -> bool:
+def _close(saved: list[Summary], found: list[Summary], tolerance: float) -> bool:
     return len(saved) == len(found) and all(
         a[0] == b[0] and max(abs(a[1] - b[1]), abs(a[2] - b[2])) <= tolerance * a[1]
         for a, b in zip(saved, found, strict=True)

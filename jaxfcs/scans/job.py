@@ -1,9 +1,10 @@
 """What a scan computes, apart from where it runs and where the results go."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from jaxfcs.numerics.types import AnyArray, Number
 from jaxfcs.scans.grid import Points
 from jaxfcs.scans.source import Source
 from jaxfcs.status import Status
@@ -17,7 +18,7 @@ class Variable(NamedTuple):
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     dtype: np.dtype
-    fill: Any = np.nan
+    fill: Number = np.nan
 
 
 STATUS = Variable((), (), np.dtype(np.int8), Status.NOT_COMPUTED.value)
@@ -27,11 +28,11 @@ class Job(Protocol):
     source: Source
     variables: dict[str, Variable]  # "status" comes last
     coordinates: dict[str, np.ndarray]
-    attributes: dict[str, Any]
+    attributes: dict[str, str]
     points_per_call: int  # 1 for a job whose single points already use the whole machine
     is_opaque: bool  # whether the results depend on a function that no checksum covers
 
     def __call__(self, points: Points) -> Results: ...
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[AnyArray]:
         """Arrays that tell this job from another on the same systems."""

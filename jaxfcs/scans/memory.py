@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray
 
-from jaxfcs.limits import require_memory
+from jaxfcs.numerics.limits import require_memory
 from jaxfcs.scans.grid import Block, Grid
 from jaxfcs.scans.job import Job, Results
 from jaxfcs.status import Status
@@ -14,7 +14,9 @@ from jaxfcs.status import Status
 
 class InMemory:
     def __init__(self, grid: Grid, job: Job, block_size: int) -> None:
-        self._grid, self._job, self._block = grid, job, grid.block_shape(block_size)
+        self._grid = grid
+        self._job = job
+        self._block = grid.block_shape(block_size)
         needed = grid.size * sum(
             math.prod(v.shape) * v.dtype.itemsize for v in job.variables.values()
         )
@@ -31,7 +33,8 @@ class InMemory:
             array[block] = results[name]
 
     def dataset(self) -> xarray.Dataset:
-        grid, job = self._grid, self._job
+        grid = self._grid
+        job = self._job
         variables = {n: (grid.dims + v.dims, self._arrays[n]) for n, v in job.variables.items()}
         dataset = xarray.Dataset(variables, grid.coordinates() | job.coordinates, job.attributes)
         dataset["status"].attrs.update(STATUS_ATTRIBUTES)

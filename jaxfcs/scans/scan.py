@@ -4,14 +4,15 @@ import contextlib
 import importlib.util
 import inspect
 import os
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray
 from tqdm import tqdm
 
-from jaxfcs.limits import check_order
+from jaxfcs.numerics.limits import check_order
+from jaxfcs.numerics.types import Tree, UserInput
 from jaxfcs.scans.checksums import WithChecksums
 from jaxfcs.scans.cluster import check_client, on_cluster, threads_of
 from jaxfcs.scans.cumulant_job import CumulantJob
@@ -22,27 +23,33 @@ from jaxfcs.scans.grid import PAIRED_DIMENSION, Block, Grid, Points, points_of, 
 from jaxfcs.scans.job import Job, Results
 from jaxfcs.scans.memory import InMemory
 from jaxfcs.scans.source import Source
+from jaxfcs.solvers.base import Solver
 from jaxfcs.statistics.cumulants import check_method
 from jaxfcs.status import InputError, Status, warn
-from jaxfcs.systems.model import Model, check_parameters, parameter_names
+from jaxfcs.systems.model import Model, Parameters, check_parameters, parameter_names
 
-_SMALLEST_SHARED = 64
-_CALLS_PER_STORED_BLOCK = 8
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from jaxfcs.scans.store import OnDisk
+
+_SMALLEST_SHARED = 64  # fewer points are not worth a second thread
+_CALLS_PER_STORED_BLOCK = 8  # enough to hide the cost of a file or a task
 _SECONDS_BEFORE_PROGRESS = 2.0
 
 
 def scan(
     model: Model,
-    grid: Mapping[str, Any],
+    grid: Parameters,
     order: int,
     *,
     paired: bool = False,
     progress: bool | None = None,
     store: str | os.PathLike | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     method: str = "recursion",
-    solver: str = "auto",
-    initial_state: Any = None,
+    solver: str | Solver = "auto",
+    initial_state: UserInput = None,
 ) -> xarray.Dataset:
     """The cumulants of a model at every point of a grid.
 
@@ -64,8 +71,8 @@ def scan(
         `cumulants` and `error` over the grid's names and then `order`; `status` over the grid's.
 
     >>> result = fcs.scan(fcs.models.driven_atom, {"omega": [0.5, 1.0], "gamma": 4.0}, 2)
-    >>> print(result.cumulants.sel(omega=1.0).values * 9)
-    [6. 2.]
+    >>> print(result.cumulants.sel(omega=1.0).values)
+    [0.66666667 0.22222222]
     """
     order = check_order(order)
     check_method(method)
@@ -77,14 +84,14 @@ def scan(
 
 
 def scan_function(
-    function: Callable[..., Any],
+    function: Callable[..., Tree],
     model: Model,
-    grid: Mapping[str, Any],
+    grid: Parameters,
     *,
     paired: bool = False,
     progress: bool | None = None,
     store: str | os.PathLike | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> xarray.Dataset:
     """`function(system)` at every point of a grid, with the keywords of `scan`.
 
@@ -92,9 +99,12 @@ def scan_function(
     named `status` becomes the point's status. It is also given any name of the grid that it
     takes after the system.
 
-    >>> grid = {"omega": 1.0, "gamma": [4.0], "s": [-3 * np.log(2), 0.0]}
-    >>> print(fcs.scan_function(fcs.scgf, fcs.models.driven_atom, grid).value.values.round(9))
-    [[2. 0.]]
+    Returns:
+        Each result over the grid's names and then its own axes, and `status` over the grid's.
+
+    >>> grid = {"omega": 1.0, "gamma": 4.0, "s": [-1.0, 1.0]}
+    >>> print(fcs.scan_function(fcs.scgf, fcs.models.driven_atom, grid).value.values)
+    [ 0.79122485 -0.56693738]
     """
     if not callable(function):
         raise InputError(f"function must be callable, got {type(function).__name__}.")
@@ -108,14 +118,16 @@ def scan_function(
     return _run(points, job, progress, store, client)
 
 
-def _share(grid: Grid, client: Any) -> int:
+def _share(grid: Grid, client: "Client | None") -> int:
     """The points that fall to one thread."""
     if client is not None:
         check_client(client)
     return min(grid.size, max(-(-grid.size // worker_threads()), _SMALLEST_SHARED))
 
 
-def _open_store(store: Any, grid: Grid, job: Job, block_size: int) -> Any:
+def _open_store(
+    store: object, grid: Grid, job: Job, block_size: int
+) -> "contextlib.AbstractContextManager[OnDisk]":
     if importlib.util.find_spec("zarr") is None:
         raise ImportError("store= needs Zarr: install jaxfcs with its 'store' extra.")
     from jaxfcs.scans.store import open_store
@@ -134,7 +146,9 @@ def _check_names(grid: Grid, job: Job) -> None:
         )
 
 
-def _run(grid: Grid, job: Job, progress: bool | None, store: Any, client: Any) -> xarray.Dataset:
+def _run(
+    grid: Grid, job: Job, progress: bool | None, store: object, client: "Client | None"
+) -> xarray.Dataset:
     _check_names(grid, job)
     block_size = job.points_per_call
     if block_size > 1 and (store is not None or client is not None):
@@ -146,7 +160,7 @@ def _run(grid: Grid, job: Job, progress: bool | None, store: Any, client: Any) -
     tally = np.zeros(len(Status), np.int64)
 
     with contextlib.ExitStack() as stack:
-        sink: Any
+        sink: InMemory | OnDisk
         compute: Callable[[Points], Results] = job
         if store is None:
             sink = InMemory(grid, job, block_size)
@@ -186,9 +200,9 @@ def _run(grid: Grid, job: Job, progress: bool | None, store: Any, client: Any) -
             return save(block, compute(points_of(grid.axes_of(block), grid.paired)))
 
         if client is None:
-            statuses: Any = on_threads(work, to_do(), job.points_per_call > 1)
+            statuses = on_threads(work, to_do(), job.points_per_call > 1)
         else:
-            arrivals: Any = on_cluster(client, compute, grid, to_do())
+            arrivals = on_cluster(client, compute, grid, to_do())
             statuses = (
                 save(*arrival) for arrival in stack.enter_context(contextlib.closing(arrivals))
             )

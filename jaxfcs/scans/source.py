@@ -2,45 +2,47 @@
 
 import contextlib
 from collections.abc import Callable, Collection, Hashable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxfcs.fingerprint import Fingerprint, fingerprint
+from jaxfcs.numerics.fingerprint import Fingerprint, fingerprint
+from jaxfcs.numerics.types import Tree
 from jaxfcs.scans.devices import Batch, map_points
-from jaxfcs.scans.grid import Grid, Points
+from jaxfcs.scans.grid import Grid, Points, Values
 from jaxfcs.status import InputError
 from jaxfcs.systems.base import System
 from jaxfcs.systems.model import Model, build, layout_of, sample_systems
 
-PointFunction = Callable[[System, dict[str, Any]], Any]
+PointFunction = Callable[[System, Values], Tree]
 """Takes the system at a point, and the values there of every name in the grid."""
 
 
-def _the_system(system: System, values: dict[str, Any]) -> System:
+def _the_system(system: System, values: Values) -> System:
     return system
 
 
 class Source:
     def __init__(self, model: Model, grid: Grid, withheld: Collection[str] = ()) -> None:
-        self._model, self._fixed, self._withheld = model, grid.fixed, withheld
+        self._model = model
+        self._fixed = grid.fixed
+        self._withheld = withheld
         self.samples = sample_systems(model, [self._for_model(p) for p in grid.samples()])
         self.is_uniform = all(layout_of(s) == layout_of(self.samples[0]) for s in self.samples)
         self._first = {name: axis[0] for name, axis in grid.axes.items()}
-        self._arguments: dict[str, Any] = {}
+        self._arguments: Values = {}
         self._fingerprints: dict[Hashable, Fingerprint] = {}
         self.is_traceable = False
         self.is_uniform = self.is_uniform or self.trace()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_fingerprints": {}}  # they mean nothing in another process
 
-    def _for_model(self, values: dict[str, Any]) -> dict[str, Any]:
+    def _for_model(self, values: Values) -> Values:
         return {name: value for name, value in values.items() if name not in self._withheld}
 
     def _bind(self, function: PointFunction) -> Callable:
-        def at_point(point: dict[str, Any], arguments: dict[str, Any]) -> Any:
+        def at_point(point: Values, arguments: Values) -> Tree:
             values = {**self._fixed, **arguments, **{n: point[n] for n in self._first}}
             return function(build(self._model, self._for_model(values)), values)
 
@@ -61,12 +63,12 @@ class Source:
                 return True
         return False
 
-    def shapes(self, function: PointFunction) -> Any:
+    def shapes(self, function: PointFunction) -> Tree:
         return jax.eval_shape(self._bind(function), self._first, self._arguments)
 
     def map(
         self, function: PointFunction, points: Points, batch: Batch, key: Hashable = None
-    ) -> Any:
+    ) -> Tree:
         """`function` at each point, once `trace` has succeeded.
 
         A `key` stands for all that `function` does with the system, which is then not traced.
@@ -80,10 +82,10 @@ class Source:
         points = points or {"placeholder": np.zeros(1)}
         return map_points(key, self._bind(function), points, self._arguments, batch)
 
-    def values_at(self, points: Points, index: int) -> dict[str, Any]:
+    def values_at(self, points: Points, index: int) -> Values:
         return {**self._fixed, **{name: values[index].item() for name, values in points.items()}}
 
-    def system_at(self, values: dict[str, Any]) -> System | None:
+    def system_at(self, values: Values) -> System | None:
         """The concrete system at one point, or None if it is invalid."""
         try:
             return build(self._model, self._for_model(values))
@@ -98,5 +100,5 @@ def count_of(points: Points) -> int:
     return len(next(iter(points.values()))) if points else 1
 
 
-def stack(trees: list[Any]) -> Any:
+def stack(trees: list[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

@@ -113,7 +113,8 @@ class OnDisk:
         job = self._job
         finished = [(block, done.size) for block, done in self.missing() if done is not None]
         stride = spot_checks(job, sum(size for _, size in finished))
-        seen, doubtful = 0, None
+        seen = 0
+        doubtful = None
         for block, size in finished:
             points = points_of(self._grid.axes_of(block), self._grid.paired)
             saved = self._read(CHECKSUM, block, size) if CHECKSUM in self._arrays else ABSENT

@@ -1,64 +1,101 @@
-"""LU factorisation of the real generator, with partial pivoting.
+"""Solvers that decompose the whole generator as one matrix."""
 
-Triangular solves batch badly, so the factors are inverted, whole or block by block. Refinement
-makes up for the larger residual.
-"""
-
-import functools
-from typing import Any
+import abc
+import dataclasses
+from typing import ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
-from jaxfcs.linalg import BlockLU, invert
-from jaxfcs.solvers.refinement import rate_scale
-from jaxfcs.solvers.structure import Structure
+from jaxfcs.generators.dense import DenseGenerator
+from jaxfcs.generators.equation import MasterEquation
+from jaxfcs.numerics.limits import require_memory
+from jaxfcs.numerics.linalg import lu_factors, lu_solve, power_of_two_near
+from jaxfcs.numerics.tracing import detach
+from jaxfcs.numerics.types import Index, Matrix, Number, Scalar, Tree, Vector
+from jaxfcs.solvers.base import Cost, Solver, Workload
+from jaxfcs.solvers.refinement import Refined
 from jaxfcs.status import Status
-from jaxfcs.systems.base import FiniteSystem
-
-_BLOCK = 64
 
 
-class DenseInverse(eqx.Module):
-    factors: jax.Array | BlockLU
-    row: jax.Array
-    scale: jax.Array
+@dataclasses.dataclass(frozen=True)
+class MatrixSolver(Solver):
+    """A subclass need only decompose a regular matrix and substitute, and neither exactly.
+
+    The trace condition, refinement, residual bounds and derivatives are added around it.
+    """
+
+    compensated: bool = False  # refine with residuals in twice the working precision
+
+    @abc.abstractmethod
+    def decompose(self, matrix: Matrix) -> Tree: ...
+
+    @abc.abstractmethod
+    def substitute(self, factors: Tree, rhs: Vector, transposed: bool) -> Vector: ...
+
+    def cost(self, equation: MasterEquation, workload: Workload) -> Cost | None:
+        return dense_cost(self.size(equation), equation)
+
+    def refined(self, equation: MasterEquation) -> Self | None:
+        if self.compensated or not equation.can_compensate:
+            return None
+        return self.replace(compensated=True, allows_shortcuts=False)
+
+    def factor(self, equation: MasterEquation) -> Refined:
+        fixed = detach(equation)
+        return Refined.of(
+            equation.generator(self.unknowns),
+            self.inverse(fixed.dense(self.unknowns)),
+            fixed.compensated(self.unknowns) if self.compensated else None,
+        )
+
+    def inverse(self, generator: DenseGenerator) -> "MatrixInverse":
+        matrix, row, scale = with_trace_row(jnp.asarray(generator.matrix), generator.trace)
+        return MatrixInverse(self.decompose(matrix), row, scale, self)
+
+
+class Dense(MatrixSolver):
+    """LU decomposition with partial pivoting."""
+
+    name: ClassVar[str] = "dense"
+
+    def decompose(self, matrix: Matrix) -> Tree:
+        return lu_factors(matrix)
+
+    def substitute(self, factors: Tree, rhs: Vector, transposed: bool) -> Vector:
+        return lu_solve(factors, rhs, transposed)
+
+
+class MatrixInverse(eqx.Module):
+    factors: Tree
+    replaced_row: Index
+    scale: Scalar
+    solver: MatrixSolver = eqx.field(static=True)
     is_direct = True
     failure = Status.NOT_UNIQUE
 
-    @staticmethod
-    def of(matrix: jax.Array, trace: jax.Array | None, most_blocks: int = 4) -> "DenseInverse":
-        """Without a trace, no row is replaced."""
-        if trace is None:
-            replaced, row, scale = matrix, jnp.asarray(-1), jnp.ones((), matrix.dtype)
-        else:
-            replaced, row, scale = with_trace_row(matrix, trace)
-        blocks = min(len(matrix) // _BLOCK, most_blocks)
-        factors = BlockLU.of(replaced, blocks) if blocks > 1 else invert(replaced)
-        return DenseInverse(factors, row, scale)
-
-    def solve(self, rhs: jax.Array, transposed: bool, tolerance: Any) -> jax.Array:
-        if not isinstance(self.factors, BlockLU):
-            return rhs @ self.factors if transposed else self.factors @ rhs
-        if transposed:
-            return jax.linear_transpose(self.factors.solve, rhs)(rhs)[0]
-        return self.factors.solve(rhs)
+    def solve(self, rhs: Vector, transposed: bool, tolerance: Number) -> Vector:
+        return self.solver.substitute(self.factors, rhs, transposed)
 
 
-def with_trace_row(matrix: jax.Array, trace: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+def with_trace_row(matrix: Matrix, trace: Vector) -> tuple[Matrix, Index, Scalar]:
     """W with one equation replaced by the scaled trace; which one; and the scale."""
     damping = abs(matrix.diagonal())
     # The state that is left most slowly is the best guess at the most populated one.
-    row, scale = jnp.argmin(jnp.where(trace > 0, damping, jnp.inf)), rate_scale(damping.max())
+    row = jnp.argmin(jnp.where(trace > 0, damping, jnp.inf))
+    scale = power_of_two_near(damping.max())
     return jnp.where((jnp.arange(len(matrix)) == row)[:, None], scale * trace, matrix), row, scale
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def dense_inverse(system: FiniteSystem, structure: Structure | None) -> DenseInverse:
-    generator = system._generator(None if structure is None else structure.unknowns)
-    return DenseInverse.of(jnp.asarray(generator.matrix), jnp.asarray(generator.trace))
+def dense_cost(size: int, equation: MasterEquation) -> Cost:
+    """Of assembling and decomposing a generator on `size` unknowns."""
+    return Cost(
+        flops=0.7 * size**3 + 500 * equation.channels * size**2,
+        bytes=8.0 * size**2 * (2 * equation.channels + 6),
+        bytes_per_point=16 * equation.dimension**2 + 24 * size**2 + 512 * size,
+    )
 
 
-def dense_memory(size: int, channels: int) -> float:
-    return 8.0 * size**2 * (2 * channels + 6)
+def require_dense_memory(equation: MasterEquation, size: int, copies: float) -> None:
+    what = f"system, as a dense generator on {size:,} unknowns,"
+    require_memory(copies * dense_cost(size, equation).bytes, what, "Use fewer states.")

@@ -1,45 +1,90 @@
-"""Matrix-free GMRES, preconditioned by the inverse of the no-jump part ρ → Gρ + ρG†."""
+"""Matrix-free GMRES, preconditioned by the inverse of the no-jump part ρ → Gρ + ρG†.
 
-from typing import Any, NamedTuple
+GMRES is by Saad and Schultz, SIAM J. Sci. Stat. Comput. 7, 856 (1986), and is JAX's own.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.sparse.linalg import gmres
+from jaxtyping import Array, Complex
 
-from jaxfcs.linalg import invert, unbatched
-from jaxfcs.precision import by_precision
-from jaxfcs.solvers.matrix_free import MatrixFree
-from jaxfcs.solvers.refinement import rate_scale
+from jaxfcs.generators.equation import Unknowns
+from jaxfcs.generators.matrix_free import MatrixFree
+from jaxfcs.generators.operators import OperatorEquation
+from jaxfcs.generators.real_basis import Pair, Square
+from jaxfcs.numerics.linalg import invert, power_of_two_near, unbatched
+from jaxfcs.numerics.precision import by_precision
+from jaxfcs.numerics.tracing import detach
+from jaxfcs.numerics.types import Index, Number, Scalar, Vector
+from jaxfcs.solvers.base import Cost, Workload
+from jaxfcs.solvers.operator_solver import OperatorSolver
+from jaxfcs.solvers.refinement import Inverse, Refined
 from jaxfcs.status import Status
-from jaxfcs.systems.base import Parts
-from jaxfcs.systems.hermitian import Pair
-from jaxfcs.systems.lindblad import no_jump_part, without_offset
 
-RESTART = 60
+_RESTART = 60  # vectors of the basis, which are most of the memory
+
+
+@dataclasses.dataclass(frozen=True)
+class Krylov(OperatorSolver):
+    compensated: bool = False
+    name: ClassVar[str] = "krylov"
+
+    @property
+    def unknowns(self) -> Unknowns:
+        return None  # the preconditioner mixes them all
+
+    def cost(self, equation: OperatorEquation, workload: Workload) -> Cost:
+        d = equation.dimension
+        # Where no failure can be seen and mended, a solver that cannot stall is worth more.
+        risk = 10 if self.structure is None else 3
+        return Cost(
+            flops=risk * (1e9 + 200.0 * d**2 * (24 * d + 200 * equation.channels)),
+            bytes=8.0 * d**2 * (2 * _RESTART + 24 * equation.channels + 60),
+        )
+
+    def refined(self, equation: OperatorEquation) -> Self | None:
+        return None if self.compensated else self.replace(compensated=True)
+
+    def factor(self, equation: OperatorEquation) -> Refined:
+        fixed = self.generator(detach(equation))
+        inverse = KrylovInverse(fixed, NoJumpModes.of(detach(equation)))
+        return self.refine(equation, fixed, inverse, self.compensated)
+
+    def shifted_inverses(
+        self, equation: OperatorEquation, s: Scalar
+    ) -> Callable[[Scalar], Inverse]:
+        tilted = self.generator(equation).at(s)
+        return functools.partial(KrylovInverse, tilted, NoJumpModes.of(equation))
 
 
 class NoJumpModes(NamedTuple):
     """G = V diag(values) V⁻¹."""
 
-    values: jax.Array
-    vectors: jax.Array
-    inverse: jax.Array
-    damping: jax.Array  # the mean decay rate of a state
-    slowest: jax.Array  # the basis state that decays most slowly
+    values: Complex[Array, " d"]
+    vectors: Complex[Array, "d d"]
+    inverse: Complex[Array, "d d"]
+    damping: Scalar  # the mean decay rate of a state
+    slowest: Index  # the basis state that decays most slowly
 
     @staticmethod
     @jax.jit
-    def of(parts: Parts) -> "NoJumpModes":
-        real, imaginary = no_jump_part(without_offset(parts))
-        drift, damping = real + 1j * imaginary, -2 * real.diagonal().mean()
+    def of(equation: OperatorEquation) -> "NoJumpModes":
+        real, imaginary = equation.without_offset().no_jump_part()
+        drift = real + 1j * imaginary
+        damping = -2 * real.diagonal().mean()
 
-        def diagonalised(matrix: jax.Array) -> tuple[jax.Array, ...]:
+        def diagonalised(matrix: Complex[Array, "d d"]) -> tuple[Array, ...]:
             values, vectors = unbatched(lambda m: tuple(jnp.linalg.eig(m)))(matrix)
             return values, vectors, invert(vectors)
 
-        def nudged() -> tuple[jax.Array, ...]:
+        def nudged() -> tuple[Array, ...]:
             noise = np.random.default_rng(0).normal(size=drift.shape) / len(drift) ** 0.5
             return diagonalised(drift + 1e-3 * damping * noise.astype(real.dtype))
 
@@ -52,54 +97,61 @@ class NoJumpModes(NamedTuple):
         return NoJumpModes(values, vectors, inverse, damping, jnp.argmax(real.diagonal()))
 
 
-def _congruence(matrix: Pair, x: jax.Array) -> jax.Array:
+def _congruence(matrix: Pair, x: Square) -> Square:
     """A X A† for Hermitian X held as Re X + Im X: six real products in place of eight."""
     real, imaginary = matrix
-    first, second = real @ x, imaginary @ x
+    first = real @ x
+    second = imaginary @ x
     return first @ real.T + second @ imaginary.T - (real @ second.T - imaginary @ first.T)
 
 
 class KrylovInverse(eqx.Module):
     """With a `shift` it inverts W_s − shift; without, W with one equation replaced by the trace."""
 
-    action: MatrixFree
+    generator: MatrixFree
     modes: NoJumpModes
-    shift: Any = None
+    shift: Scalar | None = None
     is_direct = False
     failure = Status.NOT_CONVERGED
 
     @property
-    def row(self) -> jax.Array:
-        return self.modes.slowest * (self.action.dimension + 1)
+    def replaced_row(self) -> Index:
+        return self.modes.slowest * (self.generator.dimension + 1)
 
     @property
-    def scale(self) -> jax.Array:
-        return rate_scale(self.modes.damping / self.action.dimension**0.5)
+    def scale(self) -> Scalar:
+        return power_of_two_near(self.modes.damping / self.generator.dimension**0.5)
 
     @jax.jit(static_argnames="transposed")
-    def solve(self, rhs: jax.Array, transposed: bool, tolerance: Any) -> jax.Array:
-        action, (values, vectors, inverse, damping, _) = self.action, self.modes
+    def solve(self, rhs: Vector, transposed: bool, tolerance: Number) -> Vector:
+        generator = self.generator
+        values, vectors, inverse, damping, _ = self.modes
         if transposed:
-            action, values = action.transposed(), values.conj()
+            generator = generator.transposed()
+            values = values.conj()
             vectors, inverse = inverse.conj().T, vectors.conj().T
         rates = values[:, None] + values.conj() - (0 if self.shift is None else self.shift)
         # A dark state never decays, and would make the no-jump part singular.
         reciprocal = 1 / jnp.where(abs(rates) > 1e-6 * damping, rates, -damping)
         into, out_of, gain = ((x.real, x.imag) for x in (inverse, vectors, reciprocal))
-        is_row, border = jnp.arange(len(rhs)) == self.row, self.scale * action.trace
+        is_replaced = jnp.arange(len(rhs)) == self.replaced_row
+        condition = self.scale * generator.trace
 
-        def precondition(x: jax.Array) -> jax.Array:
-            real, imaginary = action.to_matrix(x)
+        def precondition(x: Vector) -> Vector:
+            real, imaginary = generator.to_matrix(x)
             inner = _congruence(into, real + imaginary)
             outer = _congruence(out_of, gain[0] * inner + gain[1] * inner.T)
-            return action.to_vector(((outer + outer.T) / 2, (outer - outer.T) / 2))
+            return generator.to_vector(((outer + outer.T) / 2, (outer - outer.T) / 2))
 
-        def apply(x: jax.Array) -> jax.Array:
+        def apply(x: Vector) -> Vector:
             if self.shift is not None:
-                return action.apply(x) - self.shift * x
+                return generator.apply(x) - self.shift * x
             if transposed:
-                return action.apply(jnp.where(is_row, 0, x)) + border * (is_row * x).sum()
-            return jnp.where(is_row, border @ x, action.apply(x))
+                return (
+                    generator.apply(jnp.where(is_replaced, 0, x))
+                    + condition * (is_replaced * x).sum()
+                )
+            return jnp.where(is_replaced, condition @ x, generator.apply(x))
 
         # JAX's GMRES has absolute thresholds, so it is given a problem of unit size.
         size = jnp.where((largest := abs(rhs).max()) > 0, largest, 1)
@@ -107,12 +159,8 @@ class KrylovInverse(eqx.Module):
             lambda x: apply(precondition(x)),
             rhs / size,
             tol=tolerance,
-            restart=RESTART,
+            restart=_RESTART,
             maxiter=1,
             solve_method="incremental",
         )
         return precondition(solution) * size
-
-
-def krylov_memory(dimension: int, channels: int) -> float:
-    return 8.0 * dimension**2 * (2 * RESTART + 24 * channels + 60)

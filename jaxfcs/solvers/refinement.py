@@ -1,272 +1,272 @@
-"""From an approximate inverse to solutions that are refined, checked and differentiable."""
+"""From an approximate inverse to solutions that are refined, checked and differentiable.
+
+This is iterative refinement: Higham, Accuracy and Stability of Numerical Algorithms, 2nd edition,
+Ch. 12. With compensated residuals it recovers digits that the inverse itself has lost.
+"""
 
 import dataclasses
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool, Float
 
-from jaxfcs.precision import by_precision, epsilon
-from jaxfcs.solvers.compensated import Compensated
-from jaxfcs.solvers.double_double import DoubleDouble
-from jaxfcs.solvers.factored import probe_vector, singular_defect
+from jaxfcs.generators.base import TiltedGenerator
+from jaxfcs.generators.compensated import Compensated
+from jaxfcs.numerics.double_double import DoubleDouble
+from jaxfcs.numerics.precision import by_precision, epsilon
+from jaxfcs.numerics.tracing import concrete_value, detach, is_traced, while_loop
+from jaxfcs.numerics.types import Flag, Index, Number, Scalar, StatusCode, Vector
+from jaxfcs.solvers.base import Factored, Solution, probe_vector, singular_defect
 from jaxfcs.status import Status, first_failure
-from jaxfcs.systems.generator import Action
-from jaxfcs.tracing import detach, is_traced, peek, while_loop
+
+_MOST_STEPS = 40  # each at least halves the residual, so these gain twelve digits or more
+_MOST_PLAIN_STEPS = 5  # without compensation a direct inverse gains nothing later
+_MOST_STALLS = 3
 
 
 class Inverse(Protocol):
-    """Approximately inverts W with the population equation `row` replaced by `scale` · Tr."""
+    """Approximately inverts W with the equation `replaced_row` replaced by `scale` · Tr."""
 
     @property
-    def row(self) -> Any: ...
+    def replaced_row(self) -> Index: ...
 
     @property
-    def scale(self) -> Any: ...
+    def scale(self) -> Scalar: ...
 
     @property
     def is_direct(self) -> bool: ...
 
     @property
-    def failure(self) -> Any:
-        """The `Status` that it shows if no solution can be refined from this inverse."""
+    def failure(self) -> StatusCode:
+        """What it shows if no solution can be refined from this inverse."""
 
-    def solve(self, rhs: jax.Array, transposed: bool, tolerance: Any) -> jax.Array:
+    def solve(self, rhs: Vector, transposed: bool, tolerance: Number) -> Vector:
         """An iterative solver stops once the residual has fallen by `tolerance`."""
 
 
-def rate_scale(damping: jax.Array) -> jax.Array:
-    """The power of two nearest a typical rate, so that scaling by it is exact."""
-    return jnp.ldexp(jnp.ones_like(damping), jnp.frexp(damping)[1])
-
-
-class Goal(NamedTuple):
+class _Goal(NamedTuple):
     """Stop when |residual| ≤ target · (terms + floor · largest terms) in every equation."""
 
-    target: Any
-    floor: Any
-    steps: Any  # None for one pass, with no loop around it
+    target: Number
+    floor: Number
+    steps: int | None  # None for one pass, with no loop around it
     terms: float = 1.0  # 0 measures the residual against the right-hand side alone
 
 
-class Refined(eqx.Module):
-    """A `Factored` generator whose solves are differentiated implicitly.
+class _Progress(NamedTuple):
+    x: Vector  # as a `DoubleDouble` if residuals are compensated
+    residual: Vector
+    terms: Vector  # the sum of the moduli of each equation's terms
+    defect: Scalar
+    stalls: Index
+    steps: Index
 
-    The gauge is the population with the largest flux, where round-off does least harm. It may
-    differ from the row that the inverse replaced, which had to be chosen before ρ was known.
+
+class Refined(Factored, eqx.Module):
+    """Its solves are differentiated implicitly.
+
+    The replaced row is that of the population with the largest flux, where round-off does least
+    harm. It may differ from the inverse's, which had to be chosen before ρ was known.
     """
 
-    action: Action
-    _fixed: Action  # the same without derivatives, and free to skip structural zeros
+    generator: TiltedGenerator
+    status: StatusCode
+    _fixed: TiltedGenerator  # the same without derivatives, and free to skip structural zeros
     _inverse: Inverse
     _compensated: Compensated | None
-    _gauge: jax.Array
-    _is_mild: jax.Array  # well enough conditioned that shallow refinement will do
-    status: jax.Array
-    compiles_slowly = True
+    _replaced_row: Index
+    _is_well_conditioned: Flag  # then shallow refinement will do
+    compiles_slowly: ClassVar[bool] = True
 
     @staticmethod
     def of(
-        action: Action,
+        generator: TiltedGenerator,
         inverse: Inverse,
         compensated: Compensated | None = None,
-        fixed: Action | None = None,
+        fixed: TiltedGenerator | None = None,
     ) -> "Refined":
-        fixed = detach(action) if fixed is None else fixed
-        action = action if is_traced(action) else fixed
-        gauge = _busiest_population(fixed, inverse) if inverse.is_direct else inverse.row
-        solver = Refined(
-            action, fixed, inverse, compensated, gauge, jnp.bool_(False), jnp.int8(Status.OK)
+        fixed = detach(generator) if fixed is None else fixed
+        generator = generator if is_traced(generator) else fixed
+        row = _busiest_population(fixed, inverse) if inverse.is_direct else inverse.replaced_row
+        untested = Refined(
+            generator, jnp.int8(Status.OK), fixed, inverse, compensated, row, jnp.bool_(False)
         )
-        probe = jnp.where(solver._is_gauge(), 0, probe_vector(len(fixed.trace)))
-        steps = solver._goal().steps if compensated or not inverse.is_direct else None
-        response, slack = solver._iterate(
-            probe, Goal(singular_defect() / 10, 1.0, steps, 0.0), False
+
+        probe = jnp.where(untested._is_replaced(), 0, probe_vector(len(fixed.trace)))
+        steps = _MOST_STEPS if compensated or not inverse.is_direct else None
+        response = untested._iterate(probe, _Goal(singular_defect() / 10, 1.0, steps, 0.0), False)
+        is_regular = response.residual_bound.sum() <= singular_defect() * probe.sum()
+        rounding = epsilon() * fixed.absolute().apply(abs(response.value)).sum()
+        return dataclasses.replace(
+            untested,
+            status=first_failure((~is_regular, inverse.failure)),
+            _is_well_conditioned=rounding <= 1e-7 * probe.sum(),
         )
-        status = first_failure((~(slack.sum() <= singular_defect() * probe.sum()), inverse.failure))
-        is_mild = epsilon() * fixed.absolute().apply(abs(response)).sum() <= 1e-7 * probe.sum()
-        return Refined(action, fixed, inverse, compensated, gauge, is_mild, status)
 
-    def stationary(self) -> tuple[jax.Array, jax.Array]:
-        return self._solve(self._is_gauge() * self._inverse.scale)
+    def stationary(self) -> Solution:
+        return self._solve(self._is_replaced() * self._inverse.scale)
 
-    def solve(self, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self._solve(jnp.where(self._is_gauge(), 0, rhs))
+    def solve(self, rhs: Vector) -> Solution:
+        return self._solve(jnp.where(self._is_replaced(), 0, rhs))
 
-    def solve_adjoint(self, rhs: jax.Array) -> jax.Array:
-        if self._compensated is not None and peek(self._is_mild):
+    def solve_transposed(self, rhs: Vector) -> Vector:
+        is_easy = self._is_well_conditioned
+        if self._compensated is not None and concrete_value(is_easy):
             plain = dataclasses.replace(self, _compensated=None)
-            solution = plain._iterate(rhs, Goal(1e-6, 1.0, self._goal().steps), True)[0]
+            solution = plain._iterate(rhs, _Goal(1e-6, 1.0, _MOST_STEPS), True).value
         elif self._compensated is not None:
-            target = jnp.where(self._is_mild, 1e-6, epsilon())
-            goal = self._goal()._replace(
-                target=target, floor=jnp.where(self._is_mild, 1, self._goal().floor)
-            )
-            solution = self._iterate(rhs, goal, True)[0]
+            target = jnp.where(is_easy, 1e-6, epsilon())
+            goal = _Goal(target, jnp.where(is_easy, 1, self._goal().floor), _MOST_STEPS)
+            solution = self._iterate(rhs, goal, True).value
         elif self._inverse.is_direct:
             solution = self._approximate(rhs, True, 0.0)
         else:
-            solution = self._iterate(rhs, Goal(1e-3, 1.0, self._goal().steps, 0.0), True)[0]
-        return jnp.where(self._is_gauge(), 0, solution)
+            solution = self._iterate(rhs, _Goal(1e-3, 1.0, _MOST_STEPS, 0.0), True).value
+        return jnp.where(self._is_replaced(), 0, solution)
 
-    def _goal(self) -> Goal:
+    def _goal(self) -> _Goal:
+        """An iterative inverse is accurate in norm only, so its floor is the largest term."""
+        is_direct = self._inverse.is_direct
         if self._compensated is not None:
-            target = epsilon() ** jnp.where(self._is_mild, 1.2, 1.5)
-            floor = (
-                epsilon() ** jnp.where(self._is_mild, 0.4, 1) if self._inverse.is_direct else 1.0
-            )
-            return Goal(target, floor, 40)
-        if self._inverse.is_direct:
-            return Goal(256 * epsilon(), epsilon() ** 3, 5)
-        return Goal(by_precision(1e-13, 1e-6), 1.0, 40)
+            target = epsilon() ** jnp.where(self._is_well_conditioned, 1.2, 1.5)
+            floor = epsilon() ** jnp.where(self._is_well_conditioned, 0.4, 1)
+            return _Goal(target, floor if is_direct else 1.0, _MOST_STEPS)
+        if is_direct:
+            return _Goal(256 * epsilon(), epsilon() ** 3, _MOST_PLAIN_STEPS)
+        return _Goal(by_precision(1e-13, 1e-6), 1.0, _MOST_STEPS)
 
-    def _is_gauge(self) -> jax.Array:
-        return jnp.arange(len(self._fixed.trace)) == self._gauge
+    def _is_replaced(self) -> Bool[Array, " unknowns"]:
+        return jnp.arange(len(self._fixed.trace)) == self._replaced_row
 
-    def _solve(self, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def solver(transposed: bool) -> Any:
-            def solve(_: Any, pair: jax.Array) -> jax.Array:
-                x, slack = fixed._iterate(pair[0], self._goal(), transposed)
+    def _solve(self, rhs: Vector) -> Solution:
+        # The bound rides along as a second, inert unknown: as `has_aux` output it would count as
+        # batched under any `vmap`, which `jax.hessian` does not survive.
+        def solver(transposed: bool) -> Callable:
+            def solve(_: object, pair: Float[Array, "2 unknowns"]) -> Float[Array, "2 unknowns"]:
+                x, bound = fixed._iterate(pair[0], self._goal(), transposed)
                 # Zeros, not NaN, at an undefined point keep it out of its neighbours' gradients.
-                return jnp.stack([jnp.where(self.status == Status.OK, x, 0), slack])
+                return jnp.stack([jnp.where(self.status == Status.OK, x, 0), bound])
 
             return solve
 
-        def bordered(pair: Any) -> Any:
-            return jnp.stack([self._bordered(self.action, pair[0], False), pair[1]])
+        def apply(pair: Float[Array, "2 unknowns"]) -> Float[Array, "2 unknowns"]:
+            return jnp.stack([self._apply(self.generator, pair[0], False), pair[1]])
 
-        # The slack rides along as a second, inert unknown: as `has_aux` output it would count as
-        # batched under any `vmap`, which `jax.hessian` does not survive.
-        fixed, pair = (
-            eqx.tree_at(lambda s: s.action, self, self._fixed),
-            jnp.stack([rhs, jnp.zeros_like(rhs)]),
-        )
+        fixed = dataclasses.replace(self, generator=self._fixed)
+        pair = jnp.stack([rhs, jnp.zeros_like(rhs)])
         if not is_traced(self, rhs):
-            return tuple(solver(False)(None, pair))
-        x, slack = lax.custom_linear_solve(bordered, pair, solver(False), solver(True))
-        return x, lax.stop_gradient(slack)
+            return Solution(*solver(False)(None, pair))
+        x, bound = lax.custom_linear_solve(apply, pair, solver(False), solver(True))
+        return Solution(x, lax.stop_gradient(bound))
 
-    def _bordered(self, action: Action, x: jax.Array, transposed: bool) -> jax.Array:
-        gauge, border = self._is_gauge(), self._inverse.scale * self._fixed.trace
+    def _apply(self, generator: TiltedGenerator, x: Vector, transposed: bool) -> Vector:
+        """W with the trace condition in the replaced row."""
+        is_replaced = self._is_replaced()
+        condition = self._inverse.scale * self._fixed.trace
         if transposed:
-            return action.transposed().apply(jnp.where(gauge, 0, x)) + border * x[self._gauge]
-        return jnp.where(gauge, (border * x).sum(), action.apply(x))
+            others = generator.transposed().apply(jnp.where(is_replaced, 0, x))
+            return others + condition * x[self._replaced_row]
+        return jnp.where(is_replaced, (condition * x).sum(), generator.apply(x))
 
-    def _approximate(self, rhs: jax.Array, transposed: bool, tolerance: Any) -> jax.Array:
-        """The inverse, moved from its own replaced row to the gauge."""
-        places = self._fixed.trace, self._gauge, self._inverse.row
+    def _approximate(self, rhs: Vector, transposed: bool, tolerance: Number) -> Vector:
+        """The inverse, moved from its own replaced row to ours."""
+        rows = self._fixed.trace, self._replaced_row, self._inverse.replaced_row
         if transposed:
-            return _solution_in_gauge(self._inverse.solve(rhs, True, tolerance), *places)
-        return self._inverse.solve(_rhs_for_row(rhs, *places), False, tolerance)
+            return _solution_for_our_row(self._inverse.solve(rhs, True, tolerance), *rows)
+        return self._inverse.solve(_rhs_for_its_row(rhs, *rows), False, tolerance)
 
-    def _residual(self, rhs: jax.Array, x: Any, transposed: bool) -> jax.Array:
+    def _residual(self, rhs: Vector, x: Vector, transposed: bool) -> Vector:
         if self._compensated is None:
-            return rhs - self._bordered(self._fixed, x, transposed)
-        gauge, border = self._is_gauge(), self._inverse.scale * self._fixed.trace
+            return rhs - self._apply(self._fixed, x, transposed)
+        is_replaced = self._is_replaced()
+        condition = self._inverse.scale * self._fixed.trace
         remainder = DoubleDouble.of(rhs)
         if transposed:
-            remainder -= self._compensated.transposed().apply_compensated(
-                jnp.where(gauge, 0, x.high)
-            )
-            residual = (remainder - DoubleDouble.of(border * x.high[self._gauge])).rounded()
+            others = jnp.where(is_replaced, 0, x.high)
+            remainder -= self._compensated.transposed().apply_compensated(others)
+            remainder -= DoubleDouble.of(condition * x.high[self._replaced_row])
+            residual = remainder.rounded()
         else:
             remainder -= self._compensated.apply_compensated(x.high)
-            residual = jnp.where(gauge, rhs - (border * x.high).sum(), remainder.rounded())
-        return residual - self._bordered(self._fixed, x.low, transposed)
+            residual = jnp.where(is_replaced, rhs - (condition * x.high).sum(), remainder.rounded())
+        return residual - self._apply(self._fixed, x.low, transposed)
 
-    def _iterate(self, rhs: jax.Array, goal: Goal, transposed: bool) -> tuple[jax.Array, jax.Array]:
+    def _iterate(self, rhs: Vector, goal: _Goal, transposed: bool) -> Solution:
         # A direct inverse is slow to compile, and a Python loop reuses it for every solve.
         in_python = self._inverse.is_direct and not is_traced(self, rhs)
-        iterate = _iteration if in_python else _compiled_iteration
-        return iterate(self, rhs, goal, transposed)
+        return (_iteration if in_python else _compiled_iteration)(self, rhs, goal, transposed)
 
     @jax.jit(static_argnames="transposed")
     def _corrected(
-        self,
-        state: "_Progress",
-        correction: jax.Array,
-        rhs: jax.Array,
-        goal: Goal,
-        transposed: bool,
-    ) -> "_Progress":
-        compensating = self._compensated is not None
-        x = state.x + (DoubleDouble.of(correction) if compensating else correction)
+        self, state: _Progress, correction: Vector, rhs: Vector, goal: _Goal, transposed: bool
+    ) -> _Progress:
+        compensates = self._compensated is not None
+        x = state.x + (DoubleDouble.of(correction) if compensates else correction)
         residual = self._residual(rhs, x, transposed)
-        terms = self._bordered(
-            self._fixed.absolute(), abs(x.high if compensating else x), transposed
-        )
-        yardstick = goal.terms * terms + abs(rhs)
-        yardstick += goal.floor * yardstick.max()
+        terms = self._apply(self._fixed.absolute(), abs(x.high if compensates else x), transposed)
+        size = goal.terms * terms + abs(rhs)
+        size += goal.floor * size.max()
         # The trace condition is never compensated, and normalisation needs no more.
-        excess = abs(residual) - (self._is_gauge() & (not transposed)) * 8 * epsilon() * terms
-        defect = (excess / jnp.where(yardstick > 0, yardstick, 1)).max()
+        excess = abs(residual) - (self._is_replaced() & (not transposed)) * 8 * epsilon() * terms
+        defect = (excess / jnp.where(size > 0, size, 1)).max()
         stalls = jnp.where(defect < state.defect / 2, 0, state.stalls + 1)
         return _Progress(x, residual, terms, defect, stalls, state.steps + 1)
 
 
-def _iteration(
-    solver: Refined, rhs: jax.Array, goal: Goal, transposed: bool
-) -> tuple[jax.Array, jax.Array]:
+def _iteration(factored: Refined, rhs: Vector, goal: _Goal, transposed: bool) -> Solution:
     def improve(state: _Progress) -> _Progress:
         tolerance = jnp.clip(0.3 * goal.target / state.defect, 10 * epsilon(), 1e-2)
-        correction = solver._approximate(state.residual, transposed, tolerance)
-        return solver._corrected(state, correction, rhs, goal, transposed)
+        correction = factored._approximate(state.residual, transposed, tolerance)
+        return factored._corrected(state, correction, rhs, goal, transposed)
 
-    def unfinished(state: _Progress) -> jax.Array:
-        return (state.defect > goal.target) & (state.steps < goal.steps) & (state.stalls < 3)
+    def is_unfinished(state: _Progress) -> Flag:
+        may_go_on = (state.steps < goal.steps) & (state.stalls < _MOST_STALLS)
+        return (state.defect > goal.target) & may_go_on
 
-    compensating = solver._compensated is not None
-    zeros, count = jnp.zeros_like(rhs), jnp.int32(0)
-    origin = DoubleDouble.of(zeros) if compensating else zeros
-    end = _Progress(origin, rhs, zeros, jnp.ones((), rhs.dtype), count, count)
-    end = improve(end) if goal.steps is None else while_loop(unfinished, improve, end)
-    slack = abs(end.residual) + (4 * epsilon() ** 2 if compensating else epsilon()) * end.terms
-    return end.x.high if compensating else end.x, jnp.where(
-        solver._is_gauge() & (not transposed), 0, slack
-    )
+    compensates = factored._compensated is not None
+    zeros = jnp.zeros_like(rhs)
+    origin = DoubleDouble.of(zeros) if compensates else zeros
+    start = _Progress(origin, rhs, zeros, jnp.ones((), rhs.dtype), jnp.int32(0), jnp.int32(0))
+    end = improve(start) if goal.steps is None else while_loop(is_unfinished, improve, start)
+    bound = abs(end.residual) + (4 * epsilon() ** 2 if compensates else epsilon()) * end.terms
+    bound = jnp.where(factored._is_replaced() & (not transposed), 0, bound)
+    return Solution(end.x.high if compensates else end.x, bound)
 
 
 _compiled_iteration = jax.jit(_iteration, static_argnums=3)
 
 
-class _Progress(NamedTuple):
-    x: Any
-    residual: jax.Array
-    terms: jax.Array
-    defect: jax.Array
-    stalls: jax.Array
-    steps: jax.Array
-
-
-def _at(place: jax.Array, vector: jax.Array) -> jax.Array:
+def _sum_where(place: Bool[Array, " unknowns"], vector: Vector) -> Scalar:
     return jnp.where(place, vector, 0).sum()
 
 
 @jax.jit
-def _rhs_for_row(rhs: jax.Array, trace: jax.Array, gauge: Any, row: Any) -> jax.Array:
-    is_gauge, is_row = (jnp.arange(len(rhs)) == place for place in (gauge, row))
-    balanced = jnp.where(is_gauge, -_at(~is_gauge, trace * rhs), rhs)
-    return jnp.where(is_row, _at(is_gauge, rhs), balanced)
+def _rhs_for_its_row(rhs: Vector, trace: Vector, ours: Index, its: Index) -> Vector:
+    index = jnp.arange(len(rhs))
+    balanced = jnp.where(index == ours, -_sum_where(index != ours, trace * rhs), rhs)
+    return jnp.where(index == its, _sum_where(index == ours, rhs), balanced)
 
 
 @jax.jit
-def _solution_in_gauge(solution: jax.Array, trace: jax.Array, gauge: Any, row: Any) -> jax.Array:
-    is_gauge, is_row = (jnp.arange(len(solution)) == place for place in (gauge, row))
-    inner = jnp.where(is_row, 0, solution)
-    return jnp.where(is_gauge, _at(is_row, solution), inner - trace * _at(is_gauge, inner))
+def _solution_for_our_row(solution: Vector, trace: Vector, ours: Index, its: Index) -> Vector:
+    index = jnp.arange(len(solution))
+    others = jnp.where(index == its, 0, solution)
+    shifted = others - trace * _sum_where(index == ours, others)
+    return jnp.where(index == ours, _sum_where(index == its, solution), shifted)
 
 
-def _busiest_population(action: Action, inverse: Inverse) -> jax.Array:
-    unit = (jnp.arange(len(action.trace)) == inverse.row) * inverse.scale
-    return _largest_flux(
-        action, inverse.solve(unit, False, jnp.zeros((), unit.dtype)), inverse.scale
-    )
+def _busiest_population(generator: TiltedGenerator, inverse: Inverse) -> Index:
+    unit = (jnp.arange(len(generator.trace)) == inverse.replaced_row) * inverse.scale
+    state = inverse.solve(unit, False, jnp.zeros((), unit.dtype))
+    return _largest_flux(generator, state, inverse.scale)
 
 
 @jax.jit
-def _largest_flux(action: Action, state: jax.Array, scale: jax.Array) -> jax.Array:
+def _largest_flux(generator: TiltedGenerator, state: Vector, scale: Scalar) -> Index:
     # The second term picks the dark state when nothing flows.
-    flux = action.absolute().apply(abs(state)) + epsilon() ** 3 * scale * abs(state)
-    return jnp.argmax(jnp.where(action.trace > 0, jnp.nan_to_num(flux), -1))
+    flux = generator.absolute().apply(abs(state)) + epsilon() ** 3 * scale * abs(state)
+    return jnp.argmax(jnp.where(generator.trace > 0, jnp.nan_to_num(flux), -1))

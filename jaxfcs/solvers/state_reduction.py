@@ -1,11 +1,6 @@
-"""Elimination that never subtracts, and so keeps every digit of rates that differ by any factor.
+"""The dense solver for rates that differ by many decades: it never subtracts."""
 
-The diagonal of a generator is minus the sum of its column, and rounding that sum loses the slow
-rates. It is therefore never read: each pivot is summed from the rates that leave its state
-(Grassmann, Taksar and Heyman, Oper. Res. 33, 1107, 1985).
-"""
-
-from typing import NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -13,177 +8,74 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfcs.linalg import invert
-from jaxfcs.numerics.types import Number
-from jaxfcs.precision import epsilon
-from jaxfcs.solvers.refinement import rate_scale
+from jaxfcs.generators.counting import Counting
+from jaxfcs.generators.dense import DenseGenerator
+from jaxfcs.generators.equation import MasterEquation
+from jaxfcs.generators.rates import least_noisy_counting
+from jaxfcs.numerics.linalg import invert, power_of_two_near
+from jaxfcs.numerics.markov import Chain
+from jaxfcs.numerics.precision import epsilon
+from jaxfcs.numerics.tracing import detach
+from jaxfcs.numerics.types import Index, Matrix, Number, Scalar, StatusCode, Vector
+from jaxfcs.solvers.base import Cost, Factored, Solution, Solver, Workload
+from jaxfcs.solvers.dense import dense_cost
+from jaxfcs.solvers.refinement import Refined
 from jaxfcs.status import Status, first_failure
-from jaxfcs.systems.generator import Generator
-from jaxfcs.tracing import detach
 
-Rates = Float[Array, "states states"]
-"""From the state of the column to that of the row. The diagonal is ignored."""
-Vector = Float[Array, " states"]
-
-# Larger matrices are halved, so that most of the work is matrix products.
-_LARGEST_SWEPT = 64
+# Up to this many classical states it is as quick as LU, which might need a second attempt.
+_LARGEST_PREFERRED = 64
 
 
-@jax.custom_jvp
-def _reciprocal(x: Float[Array, ""]) -> Float[Array, ""]:
-    return 1 / x
+class StateReduction(Solver):
+    name: ClassVar[str] = "dense"
 
+    def cost(self, equation: MasterEquation, workload: Workload) -> Cost:
+        cost = dense_cost(self.size(equation), equation)
+        is_preferred = equation.is_classical and equation.size <= _LARGEST_PREFERRED
+        return cost._replace(flops=cost.flops * (0.5 if is_preferred else 1.5))
 
-@_reciprocal.defjvp
-def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    inverse = _reciprocal(*primals)
-    return inverse, -(tangents[0] * inverse) * inverse  # JAX's own rule squares, and overflows
-
-
-class Reduction(NamedTuple):
-    """`backward @ forward` is the mean time spent in state i, from state j, before leaking out.
-
-    The factors are applied in turn. In their product, the long time in a metastable set would
-    round away the differences within it.
-    """
-
-    forward: Rates
-    backward: Rates
-    pivots: Vector
-
-
-def reduce_states(rates: Rates, leak: Vector) -> Reduction:
-    if len(leak) <= _LARGEST_SWEPT:
-        return _one_by_one(rates, leak)
-    half = len(leak) // 2
-    first = reduce_states(rates[:half, :half], leak[:half] + rates[half:, :half].sum(0))
-    inward = first.forward @ rates[:half, half:]
-    outward = rates[half:, :half] @ first.backward
-    second = reduce_states(
-        rates[half:, half:] + outward @ inward, leak[half:] + leak[:half] @ first.backward @ inward
-    )
-    zeros = jnp.zeros_like(inward)
-    onward = second.forward @ outward @ first.forward
-    back = first.backward @ inward @ second.backward
-    return Reduction(
-        jnp.block([[first.forward, zeros], [onward, second.forward]]),
-        jnp.block([[first.backward, back], [zeros.T, second.backward]]),
-        jnp.concatenate([first.pivots, second.pivots]),
-    )
-
-
-def _one_by_one(rates: Rates, leak: Vector) -> Reduction:
-    index = jnp.arange(len(leak))
-
-    def eliminate(carry: tuple[Array, ...], k: Int[Array, ""]) -> tuple[tuple, Float[Array, ""]]:
-        rates, leak, forward, backward = carry
-        outflow = jnp.where(index > k, rates[:, k], 0)
-        inflow = jnp.where(index > k, rates[k], 0)
-        escape = leak[k] + outflow.sum()
-        # Zero, not infinity, keeps an undefined point out of its neighbours' gradients.
-        time = jnp.where(escape != 0, _reciprocal(jnp.where(escape != 0, escape, 1)), 0)
-        branching = outflow * time
-        stay = backward[:, k] * time
-        return (
-            rates + jnp.outer(branching, inflow),
-            leak + (leak[k] * time) * inflow,
-            forward + jnp.outer(branching, forward[k]),
-            jnp.where(index == k, stay[:, None], backward + jnp.outer(stay, inflow)),
-        ), escape
-
-    eye = jnp.eye(len(leak), dtype=rates.dtype)
-    (_, _, forward, backward), pivots = jax.lax.scan(eliminate, (rates, leak, eye, eye), index)
-    return Reduction(forward, backward, pivots)
-
-
-def _busiest_states(rates: Rates) -> Bool[Array, " states"]:
-    """In each set of states that is never left, the one that is visited most often."""
-    rates = abs(rates) * (1 - np.eye(len(rates), dtype=rates.dtype))
-    rates /= rate_scale(rates.max())
-    # So slow a leak that the time before it is a long-time average, yet nothing overflows.
-    leak = jnp.full(len(rates), jnp.finfo(rates.dtype).tiny ** 0.9, rates.dtype)
-    forward, backward, _ = reduce_states(rates, leak)
-    times = backward @ forward
-    reaches = times > 0
-    is_recurrent = (reaches.T | ~reaches).all(0)
-    visits = (rates.sum(0) + leak) * times.diagonal()
-    busiest = jnp.argmax(jnp.where(reaches, visits[:, None], -1), axis=0)
-    return is_recurrent & (busiest == jnp.arange(len(rates)))
-
-
-class Chain(eqx.Module):
-    """Rates reduced to one anchor in each stationary state, whose equation gives way to the trace."""
-
-    is_anchor: Bool[Array, " states"]
-    forward: Rates  # these two give the time spent in each state before an anchor is reached
-    backward: Rates
-    projector: Rates  # takes a state to its long-time limit
-    is_regular: Bool[Array, ""]  # false if a product of rates has underflowed
-
-    @staticmethod
-    def of(rates: Rates) -> "Chain":
-        is_anchor = _busiest_states(detach(rates))
-        among_others = ~is_anchor & ~is_anchor[:, None]
-        inward = jnp.where(is_anchor[:, None] & ~is_anchor, rates, 0)
-        outward = jnp.where(~is_anchor[:, None] & is_anchor, rates, 0)
-        forward, backward, pivots = reduce_states(
-            jnp.where(among_others, rates, 0), inward.sum(0) + is_anchor
+    def factor(self, equation: MasterEquation) -> Factored:
+        if equation.is_classical:
+            generator = jax.tree.map(jnp.asarray, equation.dense())
+            return _ReducedRates(generator, Chain.of(generator.matrix))
+        fixed = detach(equation)
+        is_population = equation.is_population[
+            slice(None) if self.unknowns is None else self.unknowns
+        ]
+        return Refined.of(
+            equation.generator(self.unknowns),
+            _ReducedInverse.of(fixed.dense(self.unknowns).matrix, is_population),
+            fixed.compensated(self.unknowns) if equation.can_compensate else None,
         )
-        backward = jnp.where(among_others, backward, 0)
-        states = jnp.diag(is_anchor) + backward @ (forward @ outward)
-        states *= _reciprocal(jnp.where(is_anchor, states.sum(0), 1))
-        absorption = jnp.diag(is_anchor) + inward @ backward @ forward
-        return Chain(is_anchor, forward, backward, states @ absorption, (pivots != 0).all())
+
+
+class _ReducedRates(Factored, eqx.Module):
+    """JAX differentiates the elimination itself, since the derivative of the diagonal would bring
+    the subtraction back."""
+
+    generator: DenseGenerator
+    chain: Chain
+    compiles_slowly: ClassVar[bool] = True
 
     @property
-    def is_unique(self) -> Bool[Array, ""]:
-        return self.is_regular & (self.is_anchor.sum() == 1)
+    def status(self) -> StatusCode:  # type: ignore[override]
+        return first_failure((~self.chain.is_unique, Status.NOT_UNIQUE))
 
-    @property
-    def anchor(self) -> Int[Array, ""]:
-        return jnp.argmax(self.is_anchor)
+    def stationary(self) -> Solution:
+        return Solution(self.chain.state, jnp.zeros_like(self.chain.state))
 
-    @property
-    def state(self) -> Vector:
-        return self.projector[:, self.anchor]
-
-    def solve(self, rhs: Vector) -> Vector:
-        solution = -self.backward @ (self.forward @ rhs)
-        return solution - self.state * solution.sum()
+    def solve(self, rhs: Vector) -> Solution:
+        # Each entry of the factors is right to a few roundings, as if `rhs` had been rounded.
+        return Solution(self.chain.solve(rhs), epsilon() * len(rhs) ** 0.5 * abs(detach(rhs)))
 
     def solve_transposed(self, rhs: Vector) -> Vector:
-        return -(rhs - self.state @ rhs) @ self.backward @ self.forward
+        return self.chain.solve_transposed(rhs)
+
+    def best_counting(self, counting: Counting) -> Counting:
+        return least_noisy_counting(counting, self.generator.jumps * self.chain.state)
 
 
-class ReducedRates(eqx.Module):
-    """A classical generator, `Factored`. JAX differentiates the elimination itself, since the
-    derivative of the diagonal would bring the subtraction back."""
-
-    action: Generator
-    _chain: Chain
-    compiles_slowly = True
-
-    @staticmethod
-    def of(generator: Generator) -> "ReducedRates":
-        generator = jax.tree.map(jnp.asarray, generator)
-        return ReducedRates(generator, Chain.of(generator.matrix))
-
-    @property
-    def status(self) -> Int[Array, ""]:
-        return first_failure((~self._chain.is_unique, Status.NOT_UNIQUE))
-
-    def stationary(self) -> tuple[Vector, Vector]:
-        return self._chain.state, jnp.zeros_like(self._chain.state)
-
-    def solve(self, rhs: Vector) -> tuple[Vector, Vector]:
-        # Each entry of the factors is right to a few roundings, which is as if `rhs` had been rounded.
-        return self._chain.solve(rhs), epsilon() * len(rhs) ** 0.5 * abs(detach(rhs))
-
-    def solve_adjoint(self, rhs: Vector) -> Vector:
-        return self._chain.solve_transposed(rhs)
-
-
-class ReducedInverse(eqx.Module):
+class _ReducedInverse(eqx.Module):
     """For a quantum generator: the coherences are eliminated, which leaves effective rates."""
 
     chain: Chain
@@ -192,12 +84,12 @@ class ReducedInverse(eqx.Module):
     coherent_inverse: Float[Array, "coherences coherences"]
     from_populations: Float[Array, "coherences states"]
     to_populations: Float[Array, "states coherences"]
-    scale: Float[Array, ""]
+    scale: Scalar
     is_direct = True
     failure = Status.NOT_UNIQUE
 
     @staticmethod
-    def of(matrix: Float[Array, "n n"], is_population: Bool[np.ndarray, " n"]) -> "ReducedInverse":
+    def of(matrix: Matrix, is_population: Bool[np.ndarray, " unknowns"]) -> "_ReducedInverse":
         matrix = jnp.asarray(matrix)
         populations = np.flatnonzero(is_population)
         coherences = np.flatnonzero(~is_population)
@@ -206,23 +98,23 @@ class ReducedInverse(eqx.Module):
         inward = inverse @ matrix[np.ix_(coherences, populations)]
         outward = matrix[np.ix_(populations, coherences)]
         chain = Chain.of(matrix[np.ix_(populations, populations)] - outward @ inward)
-        scale = rate_scale(abs(matrix.diagonal()).max())
+        scale = power_of_two_near(abs(matrix.diagonal()).max())
         places = jnp.asarray(populations), jnp.asarray(coherences)
-        return ReducedInverse(chain, *places, inverse, inward, outward @ inverse, scale)
+        return _ReducedInverse(chain, *places, inverse, inward, outward @ inverse, scale)
 
     @property
-    def row(self) -> Int[Array, ""]:
+    def replaced_row(self) -> Index:
         return self.populations[self.chain.anchor]
 
-    def solve(self, rhs: Float[Array, " n"], transposed: bool, tolerance: Number) -> Array:
+    def solve(self, rhs: Vector, transposed: bool, tolerance: Number) -> Vector:
         if transposed:
             return jax.linear_transpose(self._solve, rhs)(rhs)[0]
         return self._solve(rhs)
 
-    def _solve(self, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    def _solve(self, rhs: Vector) -> Vector:
         of_coherences = rhs[self.coherences]
         populations = self.chain.solve(rhs[self.populations] - self.to_populations @ of_coherences)
-        populations += self.chain.state * (rhs[self.row] / self.scale)
+        populations += self.chain.state * (rhs[self.replaced_row] / self.scale)
         coherences = self.coherent_inverse @ of_coherences - self.from_populations @ populations
         order = jnp.argsort(jnp.concatenate([self.populations, self.coherences]))
         return jnp.concatenate([populations, coherences])[order]

@@ -1,1 +1,1 @@
-"""Counting statistics as functions of a system."""
+"""The public functions of a system. Each checks its input, calls a method and reports."""

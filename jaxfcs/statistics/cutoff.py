@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxfcs.statistics.cumulants import cumulants
 from jaxfcs.status import InputError, warn
@@ -15,8 +15,8 @@ from jaxfcs.systems.base import System
 class CutoffCheck(NamedTuple):
     """The cumulants at the cut-off, how far each moves when it is raised, and the verdict."""
 
-    cumulants: jax.Array
-    relative_change: np.ndarray
+    cumulants: Float[Array, " order"]
+    relative_change: Float[np.ndarray, " order"]
     converged: bool
 
 

@@ -1,77 +1,50 @@
 """The noise of a current at finite frequency."""
 
-import functools
-from typing import Any
-
-import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Inexact
 
+from jaxfcs.methods.spectrum import spectrum
 from jaxfcs.numerics.settings import full_precision
-from jaxfcs.precision import epsilon
-from jaxfcs.solvers.choice import Choice
-from jaxfcs.solvers.resolvent import traceless_response
-from jaxfcs.statistics.finite_time import dense_choice, starting_point
+from jaxfcs.numerics.types import UserInput
 from jaxfcs.statistics.joint import as_currents
-from jaxfcs.statistics.verdict import warning_level
-from jaxfcs.status import flag_if, has_value
-from jaxfcs.systems.base import FiniteSystem, System, check_system
+from jaxfcs.statistics.report import flag_if, reported_start
+from jaxfcs.status import has_value
+from jaxfcs.systems.base import System, backend_of
 from jaxfcs.systems.convert import as_finite
-from jaxfcs.tracing import detach
+from jaxfcs.systems.finite import FiniteBackend
 
 
 @full_precision
-def noise_spectrum(system: System, omega: Any, *, other_weights: Any = None) -> jax.Array:
+def noise_spectrum(
+    system: System, omega: UserInput, *, other_weights: UserInput = None
+) -> Inexact[Array, "*frequencies"]:
     """S(ω) = ∫ e^(iωτ) ⟨δI(τ) δI(0)⟩ dτ of the counted current, so that S(0) = κ₂.
 
     Args:
         system: a finite-dimensional system.
-        omega: an angular frequency, or an array of them.
-        other_weights: the weights of a second current I′. The result is then the complex
-            cross-spectrum of ⟨δI(τ) δI′(0)⟩, whose real part is the symmetrised one.
+        omega: angular frequencies, of any shape. The result has the same.
+        other_weights: `(channels,)`, the weights of a second current I′. The result is then the
+            complex cross-spectrum of ⟨δI(τ) δI′(0)⟩, whose real part is the symmetrised one.
 
-    >>> print((9 * fcs.noise_spectrum(fcs.models.driven_atom(1.0, 4.0), [0, 1e9])).round(9))
-    [2. 6.]
+    >>> atom = fcs.Lindblad(sigmax(), [sigmam()], rates=[4])
+    >>> print(fcs.noise_spectrum(atom, [0.0, 1e3]))
+    [0.22222222 0.66666667]
     """
-    check_system(system, "noise_spectrum", FiniteSystem)
-    omega, way = as_finite(omega, "omega"), dense_choice(system, copies=2)
-    other = (
-        None if other_weights is None else as_currents(system, [other_weights], "other_weights")[0]
-    )
-    state, status = starting_point(system, None, way)
-    values, is_accurate = _spectrum(system, state, omega, other, way)
+    backend = backend_of(system, "noise_spectrum", FiniteBackend)
+    omega = as_finite(omega, "omega")
+    solvers = backend.window_solvers(copies=2)
+    generator = backend.dense(solvers[0])
+    if other_weights is not None:
+        (other,) = as_currents(backend, [other_weights], "other_weights")
+        generator = generator.with_counting(
+            generator.counting.of(generator.counting.weights, other)
+        )
+
+    start = reported_start(backend, solvers)
+    values, is_accurate = spectrum(generator, start.values, omega)
     flag_if(
-        has_value(status) & ~is_accurate,
+        has_value(start.status) & ~is_accurate,
         "the spectrum may be inaccurate at some omega, near a line that is too narrow for the "
         "working precision. cumulants gives S(0) to full accuracy.",
     )
-    return jnp.where(has_value(status), values, jnp.nan)
-
-
-@functools.partial(jax.jit, static_argnums=4)
-def _spectrum(
-    system: FiniteSystem, state: jax.Array, omega: jax.Array, other: Any, way: Choice
-) -> tuple[jax.Array, jax.Array]:
-    generator = system._sanitised()._generator(way.unknowns)
-    trace, own = generator.trace, generator.weights
-
-    def one_way(later: Any, earlier: Any) -> tuple[jax.Array, jax.Array]:
-        kicked = generator.counted(earlier) @ state
-        vectors = trace @ generator.counted(later), state * (trace @ kicked) - kicked
-        return traceless_response(generator, state, *vectors, jnp.nan_to_num(omega).ravel())
-
-    products = own * (own if other is None else other)
-    shot = trace @ generator.counted(products) @ state
-    gross = detach(trace @ abs(generator.counted(abs(products))) @ abs(state))
-    if other is None:
-        forward, error = one_way(own, own)
-        values, error = shot + 2 * forward.real, 2 * error
-    else:
-        (forward, error), (backward, more) = one_way(own, other), one_way(other, own)
-        values, error = shot + forward + backward.conj(), error + more
-    error += 16 * epsilon() * gross
-    is_accurate = error <= warning_level() * jnp.maximum(abs(values), 1e-2 * gross)
-    # Round-off has no sign to show.
-    values -= detach(jnp.where(is_accurate & (abs(values) <= error), values, 0))
-    if other is None:
-        is_accurate &= values >= -warning_level() * gross
-    return jnp.where(jnp.isfinite(omega), values.reshape(omega.shape), jnp.nan), is_accurate.all()
+    return jnp.where(has_value(start.status), values, jnp.nan)

@@ -1,8 +1,8 @@
 """SymPy input as arrays of exact numbers, and linear algebra on them."""
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -10,15 +10,17 @@ import sympy
 from sympy.polys.constructor import construct_domain
 from sympy.polys.matrices import DomainMatrix
 
+from jaxfcs.numerics.types import AnyArray, Number, UserInput
 from jaxfcs.status import InputError
 from jaxfcs.systems import convert
 
+# Beyond any of these, a closed form takes hours and fills pages.
 _LONGEST_SIDE = 16
 _MOST_UNKNOWNS = 24
 _MOST_TERMS = 50_000
 
 
-def each(function: Any, array: Any) -> np.ndarray:
+def each(function: Callable, array: AnyArray) -> np.ndarray:
     return np.vectorize(function, otypes=[object])(array)
 
 
@@ -26,9 +28,9 @@ class Reader:
     """Reads arguments, putting a real stand-in for each symbol that is not known to be real."""
 
     def __init__(self) -> None:
-        self._stand_ins: dict[Any, Any] = {}
+        self._stand_ins: dict[sympy.Symbol, sympy.Symbol] = {}
 
-    def read(self, value: Any, name: str) -> np.ndarray:
+    def read(self, value: UserInput, name: str) -> np.ndarray:
         value = convert.unwrap(value)
         if max(getattr(value, "shape", ()), default=0) > _LONGEST_SIDE:
             raise _too_large(
@@ -42,14 +44,14 @@ class Reader:
                 f"{name} must hold finite numbers or SymPy expressions: {error}"
             ) from None
 
-    def per_jump(self, value: Any, name: str, count: int) -> np.ndarray:
+    def per_jump(self, value: UserInput, name: str, count: int) -> np.ndarray:
         array = self.read(1 if value is None else value, name)
         real, imaginary = split(np.full(count, array) if array.ndim == 0 else array.ravel())
         if any(x != 0 for x in imaginary):
             raise InputError(f"{name} must be real, got complex values.")
         return real
 
-    def _exact(self, entry: Any) -> Any:
+    def _exact(self, entry: UserInput) -> sympy.Expr:
         expression = sympy.sympify(entry, strict=True)
         if expression.has(sympy.nan, sympy.oo, -sympy.oo, sympy.zoo):
             raise ValueError("it contains NaN or infinity")
@@ -69,11 +71,11 @@ class Reader:
         """Only a rate that is negative for all values of its symbols is refused."""
         return np.array([-1.0 if rate.is_negative else 1.0 for rate in rates])
 
-    def restore(self, expression: Any) -> Any:
+    def restore(self, expression: sympy.Expr) -> sympy.Expr:
         return sympy.factor(expression).xreplace({new: old for old, new in self._stand_ins.items()})
 
 
-def _recognise(number: float) -> Any:
+def _recognise(number: float) -> sympy.Expr:
     """The decimal that a float stands for, or the square root that a ladder operator holds."""
     square = Fraction(number**2).limit_denominator(64)
     if square and math.isclose(square, number**2, rel_tol=1e-15):
@@ -131,13 +133,14 @@ class Field:
             self.array(adjugate), factor / self.domain.convert(determinant, cleared.domain)
         )
 
-    def expression(self, element: Any) -> Any:
+    def expression(self, element: Number) -> sympy.Expr:
         return self.domain.to_sympy(self.domain.convert(element))
 
 
 class Inverse:
-    def __init__(self, adjugate: np.ndarray, factor: Any) -> None:
-        self._adjugate, self._factor = adjugate, factor
+    def __init__(self, adjugate: np.ndarray, factor: Number) -> None:
+        self._adjugate = adjugate
+        self._factor = factor
 
     def __matmul__(self, rhs: np.ndarray) -> np.ndarray:
         return (self._adjugate @ rhs) * self._factor

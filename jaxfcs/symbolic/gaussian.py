@@ -1,36 +1,39 @@
 """Closed forms for a Gaussian system."""
 
-from typing import Any
-
 import numpy as np
+import sympy
 from sympy.polys.matrices.exceptions import DMNonInvertibleMatrixError
 
-from jaxfcs.limits import check_order
-from jaxfcs.statistics.expansion import Listed
-from jaxfcs.statistics.gaussian.recursion import recursion, tilt_derivatives
+from jaxfcs.gaussian.phase_space import QuadraticEquation, Tilt
+from jaxfcs.gaussian.recursion import recursion, tilt_derivatives
+from jaxfcs.gaussian.system import Gaussian
+from jaxfcs.generators.counting import JumpCounting
+from jaxfcs.numerics.limits import check_order
+from jaxfcs.numerics.orders import Orders
+from jaxfcs.numerics.types import UserInput
 from jaxfcs.status import Status, raise_if_undefined
 from jaxfcs.symbolic.exact import Field, Reader, require_small, split
-from jaxfcs.systems.gaussian import Gaussian, PhaseSpace, Tilt
 
 
 def gaussian_cumulants(
-    hopping: Any,
-    jumps: Any,
+    hopping: UserInput,
+    jumps: UserInput,
     order: int,
     *,
-    squeezing: Any = None,
-    drive: Any = None,
-    rates: Any = None,
-    weights: Any = None,
-) -> list[Any]:
+    squeezing: UserInput = None,
+    drive: UserInput = None,
+    rates: UserInput = None,
+    weights: UserInput = None,
+) -> list[sympy.Expr]:
     """κ₁..κ_order of the `Gaussian` with these arguments, valid wherever it is stable.
 
     >>> import sympy
     >>> f, gamma = sympy.symbols("f gamma")
-    >>> gaussian_cumulants([[0]], [[1, 0]], 2, drive=[f], rates=[gamma])
+    >>> fcs.symbolic.gaussian_cumulants([[0]], [[1, 0]], 2, drive=[f], rates=[gamma])
     [4*f**2/gamma, 4*f**2/gamma]
     """
-    order, reader = check_order(order), Reader()
+    order = check_order(order)
+    reader = Reader()
     arrays = {"hopping": reader.read(hopping, "hopping")}
     modes = len(np.atleast_1d(arrays["hopping"]))
     vectors = reader.read(jumps, "jumps")
@@ -40,17 +43,17 @@ def gaussian_cumulants(
     )
     arrays["drive"] = reader.read(np.zeros(modes) if drive is None else drive, "drive").ravel()
     count = len(arrays["jumps"])
-    rates, weights = (
-        reader.per_jump(rates, "rates", count),
-        reader.per_jump(weights, "weights", count),
-    )
+    rates = reader.per_jump(rates, "rates", count)
+    weights = reader.per_jump(weights, "weights", count)
     examples = {name: reader.example(array) for name, array in arrays.items()}
     Gaussian(**examples, rates=reader.example_rates(rates), weights=np.ones(len(weights)))
     require_small(modes * (2 * modes + 1), order, *arrays.values(), rates, weights)
 
-    parts = {name: split(array) for name, array in arrays.items()}
-    space = PhaseSpace.of({**parts, "rates": rates, "weights": weights})
-    tilts = [np.array(field[1:], object) for field in tilt_derivatives(space, Listed(order))]
+    hopping, jumps, squeezing, drive = map(split, arrays.values())
+    space = QuadraticEquation(
+        hopping, jumps, squeezing, drive, rates=rates, counting=JumpCounting.of(weights)
+    ).phase_space()
+    tilts = [np.array(field[1:], object) for field in tilt_derivatives(space, Orders(order))]
     field = Field(*space.drift_and_source(), space.force, *tilts)
     drift, source, force, *tilts = field.arrays
     if not any(x.free_symbols for array in space.drift_and_source()[:1] for x in array.flat):
@@ -61,7 +64,7 @@ def gaussian_cumulants(
         solver = _Lyapunov(drift, field)
     except DMNonInvertibleMatrixError:
         raise_if_undefined(Status.UNSTABLE)
-    moments = recursion(Tilt(*([0, *x] for x in tilts)), source, force, solver, Listed(order))
+    moments = recursion(Tilt(*([0, *x] for x in tilts)), source, force, solver, Orders(order))
     return [
         reader.restore((-1) ** n * field.expression(x)) for n, x in enumerate(moments.theta[1:], 1)
     ]
@@ -74,7 +77,8 @@ class _Lyapunov:
         self._upper = np.triu_indices(len(drift))
         units = map(self._symmetric, np.eye(len(self._upper[0]), dtype=object))
         columns = [(drift @ unit + unit @ drift.T)[self._upper] for unit in units]
-        self._of_matrix, self._of_vector = field.inverse(np.stack(columns, 1)), field.inverse(drift)
+        self._of_matrix = field.inverse(np.stack(columns, 1))
+        self._of_vector = field.inverse(drift)
 
     def _symmetric(self, entries: np.ndarray) -> np.ndarray:
         matrix = np.zeros((self._upper[0][-1] + 1,) * 2, object)

@@ -1,1 +1,1 @@
-"""What evolves and what is counted: one file per type, and the checks on input."""
+"""What users type: its conversion, its checks, and the way to a generator."""

@@ -1,184 +1,199 @@
-"""What every system offers, and the conditions that its arrays must meet."""
+"""A system is what users type. Its backend does the computing, and is all that the rest sees of it."""
 
 import abc
 import functools
-import operator
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from collections.abc import Sequence
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from jaxfcs.precision import epsilon
+from jaxfcs.generators.counting import Counting
+from jaxfcs.methods.theta.over_s import ScgfResult
+from jaxfcs.methods.verdict import Estimate
+from jaxfcs.methods.window import CountingFlow
+from jaxfcs.numerics.types import AnyArray, Flag, Index, Number, Scalar, Tree, UserInput
+from jaxfcs.solvers.automatic import most_careful, named
+from jaxfcs.solvers.base import Cost, Solver, Workload
 from jaxfcs.status import InputError
-from jaxfcs.systems.generator import Generator
-from jaxfcs.tracing import detach, is_traced, namespace, peek
-
-Parts = dict[str, Any]
-
-
-class Condition(NamedTuple):
-    """Raises `message` on concrete input, and gives a status on traced input."""
-
-    holds: Callable[[Any], Any]
-    value: Any
-    message: str | Callable[[Any], str]  # a function is given the value
-
-
-def finite(name: str, array: Any) -> Condition:
-    def holds(x: Any) -> Any:
-        return namespace(x).isfinite(x).all()
-
-    return Condition(holds, array, f"{name} must be finite, but contains NaN or infinity.")
-
-
-def non_negative(name: str, array: Any) -> Condition:
-    message = f"{name} must not be negative; the sign of a current belongs in weights."
-    return Condition(lambda x: (x >= 0).all(), array, message)
-
-
-def size_of(array: Any) -> Any:
-    """Within √2 of the modulus, with no square root and no overflow."""
-    return abs(array.real) + abs(array.imag)
-
-
-def symmetry_tolerance(largest: Any, largest_coupling: Any, rounding: float) -> Any:
-    # Operators made in single precision keep their round-off when a double multiplies them.
-    return 64 * rounding * largest + 1e-6 * largest_coupling
-
-
-def hermitian(name: str, matrix: Any, rounding: float) -> Condition:
-    def holds(x: Any) -> Any:
-        size = size_of(x)
-        couplings = size * (1 - np.eye(len(x), dtype=size.dtype))
-        tolerance = symmetry_tolerance(size.max(), couplings.max(), rounding)
-        return size_of(x - x.conj().T).max() <= tolerance
-
-    return Condition(holds, matrix, f"{name} must be Hermitian; put loss and gain in jumps.")
-
-
-def rounding_of(array: Any) -> float:
-    """The relative round-off that the array's own dtype allows for."""
-    inexact = array.dtype.kind in "fc"
-    return max(float(np.finfo(array.dtype).eps) if inexact else 0.0, epsilon())
+from jaxfcs.systems.plan import Plan, outline
 
 
 class System(eqx.Module):
     """An immutable pytree that says what evolves and what is counted."""
 
+    @property
     @abc.abstractmethod
-    def _conditions(self) -> list[Condition]: ...
+    def backend(self) -> "Backend":
+        """For the package's own use."""
 
-    def _check(self) -> None:
-        for holds, value, message in self._conditions():
-            if (known := peek(value)) is None:
-                continue
-            with jax.core.eval_context():  # a compiled test must not join an enclosing `jit`
-                if not holds(known):
-                    raise InputError(message(known) if callable(message) else message)
+    @abc.abstractmethod
+    def _equation(self) -> Tree:
+        """What the backend's solvers work on."""
 
-    def _is_valid(self) -> Any:
-        verdicts = (holds(detach(value)) for holds, value, _ in self._conditions())
-        return functools.reduce(operator.and_, verdicts)
-
-    def _sanitised(self) -> Self:
-        """Zeros in place of NaN and infinity, so that none leaks into a shared gradient."""
-
-        def cleaned(x: Any) -> Any:
-            may_be_bad = is_traced(x) and jnp.issubdtype(x.dtype, jnp.inexact)
-            return jnp.where(jnp.isfinite(x), x, 0) if may_be_bad else x
-
-        return jax.tree.map(cleaned, self)
-
-    def _arrays(self) -> list[Any]:
+    def _arrays(self) -> list[AnyArray]:
         """What defines the system. Stores recognise a model by these, so their order is fixed."""
         return jax.tree.leaves(self)
 
-    def _all_numbers(self) -> list[Any]:
-        """Arrays that change with any change of the system."""
-        return jax.tree.leaves(self)
 
-    def _largest_weight(self) -> Any:
-        return abs(self.weights).max()  # type: ignore[attr-defined]
+class Backend(abc.ABC):
+    """What every kind of system can compute. Nothing here raises or warns of a result."""
 
-    def _is_dissipative(self) -> Any:
-        """Whether anything jumps."""
+    systems: ClassVar[str]
+    """The types that have this backend, for error messages."""
+    offered: ClassVar[tuple[Solver, ...]]
+
+    def __init__(self, system: Tree) -> None:
+        self.system = system
+
+    @functools.cached_property
+    def equation(self) -> Tree:
+        return self.system._equation()
+
+    @property
+    def kind(self) -> str:
+        return type(self.system).__name__
+
+    @property
+    def is_small(self) -> bool:
+        """Whether one point is quick to solve, with no help from its pattern of zeros."""
         return True
 
+    def is_valid(self) -> Flag:
+        return self.equation.is_valid()
 
-class FiniteSystem(System):
-    """A system with a finite generator, which acts on real vectors of unknowns."""
+    def is_dissipative(self) -> Flag:
+        return self.equation.is_dissipative()
 
-    weights: eqx.AbstractVar[Any]
+    def unit(self) -> Scalar:
+        """The most that one event adds to the count."""
+        return self.equation.counting.unit
 
-    @property
+    def stored_arrays(self) -> list[AnyArray]:
+        return self.system._arrays()
+
+    def all_numbers(self) -> list[AnyArray]:
+        """Arrays that change with any change of the system. Stores hold their checksums."""
+        return jax.tree.leaves(self.system)
+
+    def ranked(self, choice: UserInput) -> list[Solver]:
+        """The solvers to try, for a name or a solver."""
+        return named(choice, self.offered, self.equation, self.kind)
+
+    def planned(self, choice: UserInput, examples: Sequence[System]) -> list[Solver]:
+        """The same for batches of a model."""
+        return self.ranked(choice)
+
+    def plan(self, choice: UserInput, examples: Sequence[System]) -> Plan:
+        return Plan(type(self.system), outline(self.system), tuple(self.planned(choice, examples)))
+
+    def solvers(self, choice: UserInput, workload: Workload, refine: bool = False) -> list[Solver]:
+        """The solvers to try, for a name, a solver or a plan."""
+        if isinstance(choice, Plan):
+            solvers = choice.solvers_for(self.system, self.equation, workload)
+        else:
+            solvers = self.ranked(choice)
+        return most_careful(solvers, self.equation) if refine else solvers
+
+    def last_resort(self, start: Tree) -> list[Solver]:
+        """What to try where the solvers find several steady states."""
+        return []
+
+    def cost(self, solver: Solver, workload: Workload) -> Cost:
+        cost = solver.cost(self.equation, workload)
+        assert cost is not None, "a solver that was offered can do the work"
+        return cost
+
+    def long_time_start(self, initial_state: UserInput) -> Tree:
+        """The checked initial state, or None where the long-time limit cannot depend on it."""
+        raise unsupported("initial_state", self.kind, AutonomousBackend)
+
     @abc.abstractmethod
-    def dimension(self) -> int:
-        """The number of basis states."""
+    def cumulants(self, order: int, method: str, solver: Solver, start: Tree = None) -> Estimate:
+        """One attempt."""
 
-    @property
-    @abc.abstractmethod
-    def _populations(self) -> np.ndarray:
-        """For each unknown, whether it is a population."""
-
-    @abc.abstractmethod
-    def _parts(self) -> Parts:
-        """The real arrays that the generator is made from. A plan records their zeros."""
+    def count_observables(self, order: int, solver: Solver) -> Index:
+        """Of the hierarchy of moments, for a backend that has one."""
+        raise NotImplementedError
 
     @abc.abstractmethod
-    def _assemble(self, parts: Parts, unknowns: np.ndarray | None) -> Generator:
-        """The generator on some unknowns or all, from numbers or from arrays of objects."""
+    def theta(self, s: Float[Array, "*s"], choice: UserInput) -> ScgfResult: ...
 
     @abc.abstractmethod
-    def _tilted(self, s: jax.Array) -> jax.Array:
-        """W_s as users see it."""
+    def steady_state(self, choice: UserInput, start: Tree, t: Float[Array, "*times"]) -> Estimate:
+        """As users see it, at each time."""
+
+
+class AutonomousBackend(Backend):
+    """For a system that does not depend on time."""
+
+    systems: ClassVar[str] = "Lindblad, Liouvillian, RateMatrix, Gaussian"
 
     @abc.abstractmethod
-    def _to_state(self, vector: Any) -> Any: ...
+    def biased_states(self, order: int, choice: UserInput, start: Tree = None) -> Estimate:
+        """ρ^(0)..ρ^(order) as users see them, stacked."""
+
+    def steady_state(self, choice: UserInput, start: Tree, t: Float[Array, "*times"]) -> Estimate:
+        def at_each_time(states: AnyArray) -> AnyArray:
+            return jax.numpy.broadcast_to(states[0], t.shape + states.shape[1:])
+
+        found = self.biased_states(0, choice, start)
+        return found._replace(values=jax.tree.map(at_each_time, found.values))
 
     @abc.abstractmethod
-    def _to_vector(self, state: Any) -> Any: ...
+    def joint_cumulants(self, counting: Counting, order: int, solver: Solver) -> Estimate: ...
 
-    def _generator(self, unknowns: np.ndarray | None = None) -> Generator:
-        return self._assemble(self._parts(), unknowns)
+    def window_solvers(self, copies: float, examples: Sequence[System] = ()) -> list[Solver]:
+        """For evolution in time, which needs this many `copies` of the generator in memory."""
+        return self.ranked("auto")
 
-    def _used(self) -> Any:
-        """Which unknowns belong to the space of states."""
-        return np.ones(len(self._populations), bool)
+    @abc.abstractmethod
+    def stationary_start(self, solvers: Sequence[Solver]) -> Estimate:
+        """The steady state as `flow` takes it, with zeros in place of NaN."""
 
-    def _generator_at_instant(self) -> Generator:
+    @abc.abstractmethod
+    def given_start(self, solver: Solver, initial_state: UserInput) -> Estimate: ...
+
+    @abc.abstractmethod
+    def flow(self, solver: Solver, start: Tree, order: int) -> CountingFlow: ...
+
+    # The rest is for a periodic system, of which this one is an instant.
+
+    @abc.abstractmethod
+    def instant_flow(self, start: Tree, order: int, s: Number) -> CountingFlow:
         """On every unknown, since one that is idle now may be driven later."""
-        return self._generator()
 
     @abc.abstractmethod
-    def _margins(self, parts: Parts) -> list[Any]:
-        """`_conditions` entry by entry, for the unrolled solver: none of these may be negative."""
+    def generic_start(self) -> tuple[Tree, Bool[AnyArray, "..."]]:
+        """A start that reaches every steady state, and the unknowns that take part."""
 
-    def _count_couplings(self, pattern: Parts) -> float:
-        return len(self._populations) ** 2
+    @abc.abstractmethod
+    def propagator_size(self) -> int: ...
 
-    def _couplings(self, parts: Parts) -> Any:
-        """A matrix that is non-zero wherever one unknown drives another, for concrete parts."""
-        generator = self._assemble(parts, None)
-        return generator.magnitude + abs(generator.jumps).sum(0)
+    @abc.abstractmethod
+    def to_state(self, state: Tree) -> Tree:
+        """From the form that `flow` takes to the one that users see."""
 
 
-def check_system(system: Any, function: str, *kinds: type) -> None:
-    """The one error for a wrong or unsupported kind of system."""
+_Kind = TypeVar("_Kind", bound=Backend)
+
+
+def unsupported(function: str, kind: str, supported: type[Backend]) -> InputError:
+    return InputError(f"{function} does not support a {kind} system; it takes {supported.systems}.")
+
+
+def backend_of(system: UserInput, function: str, supported: type[_Kind]) -> _Kind:
+    """With the one error for a wrong or unsupported kind of system."""
     if not isinstance(system, System):
         hint = " Call the model with its parameters first." if callable(system) else ""
         raise InputError(
             f"system must be a system such as Lindblad, got {type(system).__name__}.{hint}"
         )
-    if kinds and not isinstance(system, kinds):
-        names = ", ".join(
-            "Lindblad, Liouvillian, RateMatrix" if kind is FiniteSystem else kind.__name__
-            for kind in kinds
-        )
-        raise InputError(
-            f"{function} does not support a {type(system).__name__} system; it takes {names}."
-        )
+    backend = system.backend
+    if not isinstance(backend, supported):
+        raise unsupported(function, backend.kind, supported)
     if np.ndim(getattr(system, "weights", 0)) in (2, 4):
         raise InputError(f"system is a batch of systems; apply jax.vmap to {function}.")
+    return backend

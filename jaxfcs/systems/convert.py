@@ -3,27 +3,27 @@
 import itertools
 import math
 import sys
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jaxtyping import Array, Complex, Float, Inexact
 
-from jaxfcs.limits import require_memory
-from jaxfcs.precision import complex_dtype, real_dtype
+from jaxfcs.numerics.limits import require_memory
+from jaxfcs.numerics.precision import complex_dtype, real_dtype
+from jaxfcs.numerics.tracing import concrete_value, is_traced, namespace
+from jaxfcs.numerics.types import AnyArray, UserInput
 from jaxfcs.status import InputError
-from jaxfcs.tracing import is_traced, namespace, peek
 
 
-def _is_qobj(value: Any) -> bool:
+def _is_qobj(value: UserInput) -> bool:
     return hasattr(value, "data_as") and hasattr(value, "full")
 
 
-def refuse_time_dependence(value: Any, name: str) -> None:
+def refuse_time_dependence(value: UserInput, name: str) -> None:
     """For a function of time, a `QobjEvo`, a `TimeQArray`, or QuTiP's list `[H0, [H1, f]]`."""
 
-    def varies(item: Any) -> bool:
+    def varies(item: UserInput) -> bool:
         if isinstance(item, list | tuple):
             return any(map(varies, item))
         return _is_qobj(item) or callable(item)
@@ -35,7 +35,7 @@ def refuse_time_dependence(value: Any, name: str) -> None:
         )
 
 
-def refuse_superoperator(value: Any, name: str) -> None:
+def refuse_superoperator(value: UserInput, name: str) -> None:
     if getattr(value, "issuper", False) or getattr(value, "vectorized", False):
         raise InputError(
             f"{name} is a superoperator, but Lindblad takes operators. Use "
@@ -43,7 +43,7 @@ def refuse_superoperator(value: Any, name: str) -> None:
         )
 
 
-def check_same_factors(operators: dict[str, Any]) -> None:
+def check_same_factors(operators: dict[str, UserInput]) -> None:
     """Tensor products in another order have the same shape, but act on another basis."""
     factors = {}
     for name, operator in operators.items():
@@ -58,7 +58,7 @@ def check_same_factors(operators: dict[str, Any]) -> None:
             )
 
 
-def unwrap(value: Any) -> Any:
+def unwrap(value: UserInput) -> UserInput:
     """The array or SciPy sparse matrix inside a Qobj or a QArray; anything else as it is."""
     if _is_qobj(value):
         if value.issuper and value.superrep != "super":
@@ -68,7 +68,7 @@ def unwrap(value: Any) -> Any:
     return value.to_jax() if hasattr(value, "to_jax") else value
 
 
-def as_array(value: Any, name: str) -> Any:
+def as_array(value: UserInput, name: str) -> AnyArray:
     """A numeric array in its own dtype: NumPy if the value is concrete, JAX if it is traced."""
     value = unwrap(value)
     if scipy.sparse.issparse(value):
@@ -87,7 +87,7 @@ def as_array(value: Any, name: str) -> Any:
     return array
 
 
-def frozen(array: Any, dtype: np.dtype) -> Any:
+def frozen(array: AnyArray, dtype: np.dtype) -> AnyArray:
     """A copy that later changes to the caller's array cannot reach."""
     array = array.astype(dtype)
     if isinstance(array, np.ndarray):
@@ -95,7 +95,9 @@ def frozen(array: Any, dtype: np.dtype) -> Any:
     return array
 
 
-def as_matrix(value: Any, name: str, dimension: int | None = None) -> Any:
+def as_matrix(
+    value: UserInput, name: str, dimension: int | None = None
+) -> Inexact[AnyArray, "d d"]:
     matrix = as_array(value, name)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise InputError(f"{name} must be a square matrix, got shape {matrix.shape}.")
@@ -107,7 +109,16 @@ def as_matrix(value: Any, name: str, dimension: int | None = None) -> Any:
     return matrix
 
 
-def as_list(value: Any, name: str, rank: int = 2) -> list[Any]:
+def as_vector(value: UserInput, name: str, length: int) -> Inexact[AnyArray, " length"]:
+    vector = as_array(value, name)
+    if vector.shape != (length,):
+        raise InputError(
+            f"{name} must have shape ({length},) to match the system, got {vector.shape}."
+        )
+    return vector
+
+
+def as_list(value: UserInput, name: str, rank: int = 2) -> list[UserInput]:
     """The items of a list or of a stacked array; a lone item of that `rank` is a list of one."""
     value = unwrap(value)
     if callable(value):
@@ -122,27 +133,27 @@ def as_list(value: Any, name: str, rank: int = 2) -> list[Any]:
     return items
 
 
-def as_jumps(value: Any, rank: int = 2) -> list[Any]:
+def as_jumps(value: UserInput, rank: int = 2) -> list[UserInput]:
     if not (items := as_list(value, "jumps", rank)):
         raise InputError("jumps is empty: with no dissipation there is nothing to count.")
     return items
 
 
-def stack(arrays: list[Any]) -> Any:
+def stack(arrays: list[AnyArray]) -> Complex[AnyArray, "items ..."]:
     return frozen(namespace(arrays).stack(arrays), complex_dtype())
 
 
-def as_real(value: Any, name: str) -> Any:
+def as_real(value: UserInput, name: str) -> Float[AnyArray, "..."]:
     array = as_array(value, name)
     if array.dtype.kind == "c":
-        known = peek(array)
+        known = concrete_value(array)
         if known is None or np.any(known.imag != 0):
             raise InputError(f"{name} must be real, got complex values.")
         array = array.real
     return frozen(array, real_dtype())
 
 
-def per_jump(value: Any, name: str, count: int) -> Any:
+def per_jump(value: UserInput, name: str, count: int) -> Float[AnyArray, " channels"]:
     """One real number for each jump: ones by default, and a scalar stands for all."""
     array = as_real(1.0 if value is None else value, name)
     if array.ndim == 0:
@@ -154,10 +165,10 @@ def per_jump(value: Any, name: str, count: int) -> Any:
     return array
 
 
-def as_finite(value: Any, name: str, *, non_negative: bool = False) -> jax.Array:
+def as_finite(value: UserInput, name: str, *, non_negative: bool = False) -> Float[Array, "..."]:
     """A real argument such as s or t, checked when its value is known."""
     array = as_real(value, name)
-    if (known := peek(array)) is not None:
+    if (known := concrete_value(array)) is not None:
         if not np.isfinite(known).all():
             raise InputError(f"{name} must be finite, but contains NaN or infinity.")
         if non_negative and np.any(known < 0):

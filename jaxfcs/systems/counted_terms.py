@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
+from jaxfcs.numerics.precision import epsilon
+from jaxfcs.numerics.tracing import namespace
 from jaxfcs.numerics.types import AnyArray
-from jaxfcs.precision import epsilon
-from jaxfcs.tracing import namespace
 
 # Ten times the round-off of a generator assembled in single precision, as `qutip.piqs` does.
 _TOLERANCE = 1e-5
@@ -81,7 +81,8 @@ class _Choi(NamedTuple):
 
     def is_sum_of_sandwiches(self) -> Bool[AnyArray, "*terms"]:
         """Whether the Cauchy–Schwarz inequality holds, as for ±LρL† but not for AρB† + BρA†."""
-        rows, columns = self.layout.rows, self.layout.columns
+        rows = self.layout.rows
+        columns = self.layout.columns
         rates = abs(self.rates)
         bound = rates[..., rows, :][..., rows] * rates[..., columns, :][..., columns]
         size = abs(self.transitions)

@@ -1,26 +1,34 @@
 """A master equation given by its superoperators."""
 
+import functools
 import math
-from typing import Any
+import operator
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
+from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxfcs.limits import require_memory
-from jaxfcs.precision import complex_dtype, epsilon
+from jaxfcs.generators import real_basis
+from jaxfcs.generators.counting import JumpCounting
+from jaxfcs.generators.real_basis import SINGLE_PRECISION
+from jaxfcs.generators.superoperator import SuperoperatorEquation
+from jaxfcs.numerics.graphs import connected_to
+from jaxfcs.numerics.limits import require_memory
+from jaxfcs.numerics.precision import complex_dtype, epsilon
+from jaxfcs.numerics.tracing import concrete_value, detach, is_traced, namespace, without_nan
+from jaxfcs.numerics.types import AnyArray, Flag, Scalar, UserInput, Vector
 from jaxfcs.status import InputError
-from jaxfcs.systems import base, convert, counted_terms, hermitian
-from jaxfcs.systems.base import Condition, FiniteSystem, Parts, size_of
-from jaxfcs.systems.generator import Generator
-from jaxfcs.tracing import detach, namespace, while_loop
+from jaxfcs.systems import conditions, convert, counted_terms
+from jaxfcs.systems.conditions import Condition, size_of
+from jaxfcs.systems.finite import FiniteSystem
+from jaxfcs.systems.state import Density
 
-# Wide enough for generators that were assembled in single precision, as qutip.piqs does.
-_TOLERANCE = 1e-6
-_LARGEST_KEPT_WHOLE = 256
+Superoperator = Complex[AnyArray, "*terms stored stored"]
+
+_LARGEST_KEPT_WHOLE = 256  # entries of ρ; a scan can then trace a model whose zeros move
 
 
 class Liouvillian(FiniteSystem):
@@ -33,20 +41,22 @@ class Liouvillian(FiniteSystem):
     Args:
         generator: the whole of W, `(d², d²)`, acting on column-stacked ρ as in QuTiP.
         jumps: the counted terms J_k of W, rates included, each `(d², d²)`.
-        weights: real w_k, one for each jump; 1 by default.
+        weights: real w_k, `(channels,)`; 1 by default.
 
-    >>> decay = np.zeros((4, 4)); decay[3, 0] = 1
-    >>> Liouvillian(decay - np.diag([1, 0.5, 0.5, 0]), [decay]).dimension
-    2
+    >>> import qutip
+    >>> decay = 2 * qutip.sigmam()
+    >>> generator = qutip.liouvillian(qutip.sigmax(), [decay])
+    >>> print(fcs.cumulants(fcs.Liouvillian(generator, [qutip.sprepost(decay, decay.dag())]), 2))
+    [0.66666667 0.22222222]
     """
 
-    _matrix: Any
-    _jumps: Any
-    weights: Any
+    _matrix: Complex[AnyArray, "stored stored"]  # on row-stacked ρ
+    _jumps: Complex[AnyArray, "channels stored stored"]
+    weights: Float[AnyArray, " channels"]
     _dimension: int = eqx.field(static=True)
-    _support: tuple[int, ...] = eqx.field(static=True, repr=False)
+    _support: tuple[int, ...] = eqx.field(static=True, repr=False)  # the stored entries of ρ
 
-    def __init__(self, generator: Any, jumps: Any, weights: Any = None) -> None:
+    def __init__(self, generator: UserInput, jumps: UserInput, weights: UserInput = None) -> None:
         terms = convert.as_list(jumps, "jumps")
         if not terms:  # nothing is counted, but the states are still of use
             terms = [scipy.sparse.csr_array(_as_superoperator(generator, "generator").shape)]
@@ -72,35 +82,35 @@ class Liouvillian(FiniteSystem):
         self._matrix = convert.frozen(whole, complex_dtype())
         self._jumps = convert.stack(counted)
         self.weights = convert.per_jump(weights, "weights", len(terms))
-        self._check()
+        conditions.check(self._conditions())
 
     @property
     def dimension(self) -> int:
         return self._dimension
 
     @property
-    def _populations(self) -> np.ndarray:
+    def _populations(self) -> Bool[np.ndarray, " stored"]:
         return np.array(self._support) % (self.dimension + 1) == 0
 
     @property
-    def _partners(self) -> np.ndarray:
+    def _partners(self) -> Int[np.ndarray, " stored"]:
         """Where ρ_ji is, for each ρ_ij."""
         return np.searchsorted(self._support, _mirror(np.array(self._support), self.dimension))
 
     def _conditions(self) -> list[Condition]:
-        def keeps_trace(matrix: Any) -> Any:
+        def keeps_trace(matrix: Superoperator) -> Flag:
             columns = size_of(matrix).sum(0)
             defect = size_of(matrix[self._populations].sum(0))
-            return (defect <= _TOLERANCE * columns + 64 * epsilon() * columns.max()).all()
+            return (defect <= SINGLE_PRECISION * columns + 64 * epsilon() * columns.max()).all()
 
-        def keeps_hermiticity(matrix: Any) -> Any:
+        def keeps_hermiticity(matrix: Superoperator) -> Flag:
             mirrored = matrix[..., self._partners, :][..., self._partners].conj()
-            return size_of(matrix - mirrored).max() <= _TOLERANCE * size_of(matrix).max()
+            return size_of(matrix - mirrored).max() <= SINGLE_PRECISION * size_of(matrix).max()
 
         return [
-            base.finite("generator", self._matrix),
-            base.finite("jumps", self._jumps),
-            base.finite("weights", self.weights),
+            conditions.finite("generator", self._matrix),
+            conditions.finite("jumps", self._jumps),
+            conditions.finite("weights", self.weights),
             Condition(
                 keeps_trace,
                 self._matrix,
@@ -113,84 +123,86 @@ class Liouvillian(FiniteSystem):
         ]
 
     def _examine_jumps(self) -> counted_terms.Findings:
-        layout = counted_terms.ChoiLayout.of(self.dimension, np.array(self._support), self._used())
+        layout = counted_terms.ChoiLayout.of(
+            self.dimension, np.array(self._support), self._in_use()
+        )
         return counted_terms.examine(self._matrix, self._jumps, self.weights != 0, layout)
 
-    def _is_dissipative(self) -> Any:
-        return self._matrix.diagonal().real.any()
-
-    def _in_real_basis(self, matrix: Any) -> Any:
-        def element(i: Any, j: Any, k: Any, m: Any) -> hermitian.Pair:
+    def _in_real_basis(self, matrix: Superoperator) -> Float[AnyArray, "*terms stored stored"]:
+        def element(i: AnyArray, j: AnyArray, k: AnyArray, m: AnyArray) -> real_basis.Pair:
             columns = matrix if k is indices[2] else matrix[..., self._partners]
             return columns.real, columns.imag
 
-        indices = hermitian.outer_indices(self.dimension, np.array(self._support))
-        return hermitian.real_entries(element, indices)
+        indices = real_basis.outer_indices(self.dimension, np.array(self._support))
+        return real_basis.real_entries(element, indices)
 
-    def _used(self) -> Any:
-        """Which unknowns take part. An idle level still counts if any of its coherences does."""
+    def _in_use(self) -> Bool[AnyArray, " unknowns"]:
+        """An idle level still takes part if any of its coherences does."""
         matrix = detach(self._matrix)
-        xp, linked = namespace(matrix), (matrix != 0) | (matrix != 0).T
-
-        def spread(reached: Any) -> Any:
-            return reached | (linked & reached).any(1)
-
-        seeds = (matrix.diagonal().real != 0) | (self._populations & linked.any(1))
-        touched = while_loop(lambda reached: (spread(reached) != reached).any(), spread, seeds)
+        links = (matrix != 0) | (matrix != 0).T
+        seeds = (matrix.diagonal().real != 0) | (self._populations & links.any(1))
+        is_touched = connected_to(seeds, links)
         level = np.array(self._support) // self.dimension
         same_level = level[:, None] == np.arange(self.dimension)
-        level_used = (touched[:, None] & same_level).any(0)
-        return xp.where(self._populations, level_used[level], touched)
+        level_is_used = (is_touched[:, None] & same_level).any(0)
+        return namespace(matrix).where(self._populations, level_is_used[level], is_touched)
 
-    def _generator_at_instant(self) -> Generator:
-        return self._assemble(self._parts_on(np.ones(len(self._support), bool)), None)
+    def _equation(self) -> SuperoperatorEquation:
+        # Under plain `grad`, each of the many small operations would be compiled on its own.
+        is_eager = is_traced(self) and concrete_value(self) is not None
+        return (_compiled_equation if is_eager else _equation_in_use)(self)
 
-    def _parts(self) -> Parts:
-        return self._parts_on(self._used())
+    def _equation_at_instant(self) -> SuperoperatorEquation:
+        return self._equation_on(np.ones(len(self._support), bool), np.True_)
 
-    def _parts_on(self, used: Any) -> Parts:
+    def _equation_on(
+        self, in_use: Bool[AnyArray, " unknowns"], is_valid: Flag
+    ) -> SuperoperatorEquation:
         matrix = self._in_real_basis(self._matrix)
-        xp, trace = namespace(matrix), self._populations & used
+        xp = namespace(matrix, is_valid)
+        trace = self._populations & in_use
         share = abs(detach(matrix)) * trace[:, None]
         total = share.sum(0)
         repair = share * ((matrix * trace[:, None]).sum(0) / xp.where(total > 0, total, 1))
         # Unused unknowns decay on their own, so that they neither matter nor look stationary.
-        idle = xp.diag(~used * abs(detach(matrix)).max())
-        return {
-            "matrix": matrix - repair - idle,
-            "magnitude": abs(matrix) + abs(repair) / epsilon() + idle,
-            "jumps": self._in_real_basis(self._jumps),
-            "weights": self.weights,
-            "trace": trace.astype(matrix.dtype),
-            "validity": xp.where(self._is_valid(), 1, -1).astype(matrix.dtype).reshape(1),
-        }
-
-    def _assemble(self, parts: Parts, unknowns: np.ndarray | None) -> Generator:
-        kept = slice(None) if unknowns is None else unknowns
-        matrix, magnitude, jumps = (
-            parts[name][..., kept, :][..., kept] for name in ("matrix", "magnitude", "jumps")
+        decay = xp.diag(~in_use * abs(detach(matrix)).max())
+        return SuperoperatorEquation(
+            matrix=matrix - repair - decay,
+            magnitude=abs(matrix) + abs(repair) / epsilon() + decay,
+            jumps=self._in_real_basis(self._jumps),
+            counting=JumpCounting.of(self.weights),
+            trace=trace.astype(matrix.dtype),
+            margin=xp.where(is_valid, 1, -1).astype(matrix.dtype).reshape(1),
+            damping=abs(detach(self._matrix).diagonal().real).max(keepdims=True),
+            entries=self._support,
         )
-        rates = np.ones(len(jumps), jumps.dtype)
-        return Generator(matrix, magnitude, jumps, rates, parts["weights"], parts["trace"][kept])
 
-    def _margins(self, parts: Parts) -> list[Any]:
-        return list(parts["validity"])
-
-    def _tilted(self, s: jax.Array) -> jax.Array:
-        tilted = self._matrix + jnp.tensordot(jnp.expm1(-s * self.weights), self._jumps, 1)
+    def _tilted(self, s: Scalar) -> Complex[Array, "d*d d*d"]:
+        factors = JumpCounting.of(self.weights).factors(s)
+        tilted = self._matrix + jnp.tensordot(factors, self._jumps, 1)
         stacked = _mirror(np.array(self._support), self.dimension)
         whole = jnp.zeros((self.dimension**2,) * 2, tilted.dtype)
         return whole.at[np.ix_(stacked, stacked)].set(tilted)
 
-    def _to_state(self, vector: Any) -> Any:
+    def _to_state(self, vector: Vector) -> Density:
         whole = jnp.zeros((*vector.shape[:-1], self.dimension**2), vector.dtype)
-        return hermitian.to_matrix(whole.at[..., np.array(self._support)].set(vector))
+        return real_basis.to_matrix(whole.at[..., np.array(self._support)].set(vector))
 
-    def _to_vector(self, state: Any) -> Any:
-        return hermitian.to_vector(state)[..., np.array(self._support)] * self._used()
+    def _to_vector(self, density: Density) -> Vector:
+        return real_basis.to_vector(density)[..., np.array(self._support)] * self._in_use()
 
 
-def _are_jump_terms(system: Liouvillian) -> Any:
+def _equation_in_use(system: Liouvillian) -> SuperoperatorEquation:
+    verdicts = (holds(detach(value)) for holds, value, _ in system._conditions())
+    is_valid = functools.reduce(operator.and_, verdicts)
+    system = without_nan(system)
+    return system._equation_on(system._in_use(), is_valid)
+
+
+_compiled_equation = jax.jit(_equation_in_use)
+
+
+def _are_jump_terms(system: Liouvillian) -> Flag:
     findings = system._examine_jumps()
     return (findings.has_only_jumps & findings.has_positive_rates & findings.is_in_generator).all()
 
@@ -212,7 +224,7 @@ def _mirror(index: np.ndarray, dimension: int) -> np.ndarray:
     return index % dimension * dimension + index // dimension
 
 
-def _as_superoperator(value: Any, name: str) -> Any:
+def _as_superoperator(value: UserInput, name: str) -> Superoperator:
     value = convert.unwrap(value)
     sparse = scipy.sparse.issparse(value)
     matrix = scipy.sparse.csr_array(value) if sparse else convert.as_matrix(value, name)
@@ -222,11 +234,10 @@ def _as_superoperator(value: Any, name: str) -> Any:
     return matrix
 
 
-def _support(matrices: list[Any], dimension: int) -> np.ndarray:
+def _support(matrices: list[Superoperator], dimension: int) -> np.ndarray:
     """The entries of ρ to store: of large sparse input, only those in use."""
     if dimension**2 <= _LARGEST_KEPT_WHOLE or not all(map(scipy.sparse.issparse, matrices)):
         return np.arange(dimension**2)
-    component = connected_components(sum(abs(m) for m in matrices), directed=False)[1]
-    seeds = hermitian.populations(dimension) | (matrices[0].diagonal().real != 0)
-    used = np.flatnonzero(np.isin(component, component[seeds]))
+    seeds = real_basis.populations(dimension) | (matrices[0].diagonal().real != 0)
+    used = np.flatnonzero(connected_to(seeds, sum(abs(matrix) for matrix in matrices)))
     return np.union1d(used, _mirror(used, dimension))

@@ -3,16 +3,18 @@
 import inspect
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxfcs.numerics.types import Number, UserInput
 from jaxfcs.status import InputError
 from jaxfcs.systems.base import System
 
 Model = Callable[..., System]
-_LARGE_SYSTEM = 50_000
+Parameters = Mapping[str, UserInput]
+
+_LARGE_SYSTEM = 50_000  # numbers, beyond which each sample of a model is worth saving
 
 
 def _signature(model: Model) -> list[inspect.Parameter]:
@@ -32,11 +34,10 @@ def parameter_names(model: Model) -> list[str]:
     ]
 
 
-def check_parameters(
-    model: Model, given: Mapping[str, Any], argument: str, complete: bool = True
-) -> None:
+def check_parameters(model: Model, given: Parameters, argument: str, complete: bool = True) -> None:
     """The model must take every name and, if they are to be `complete`, need no other."""
-    signature, taken = _signature(model), parameter_names(model)
+    signature = _signature(model)
+    taken = parameter_names(model)
     if not isinstance(given, Mapping):
         raise InputError(f"{argument} must be a dict of parameters, got {type(given).__name__}.")
     unknown = [name for name in given if name not in taken]
@@ -49,7 +50,7 @@ def check_parameters(
         raise InputError(f"{argument} lacks {missing}, which the model needs.")
 
 
-def build(model: Model, parameters: Mapping[str, Any]) -> System:
+def build(model: Model, parameters: Parameters) -> System:
     system = model(**parameters)
     if not isinstance(system, System):
         raise InputError(
@@ -58,16 +59,18 @@ def build(model: Model, parameters: Mapping[str, Any]) -> System:
     return system
 
 
-def layout_of(system: System | None) -> Any:
+def layout_of(system: System | None) -> tuple:
     """Systems of one layout can be stacked."""
     return jax.tree.structure(system), [np.shape(leaf) for leaf in jax.tree.leaves(system)]
 
 
-def sample_systems(model: Model, points: Sequence[Mapping[str, Any]]) -> list[System]:
+def sample_systems(model: Model, points: Sequence[Parameters]) -> list[System]:
     """The model at some points, and at generic values that reveal accidental zeros there."""
     # Not `ensure_compile_time_eval`, which also runs the untaken branches of dynamiqs' checks.
     with jax.core.eval_context():
-        systems, valid, first_error = [], [], None
+        systems = []
+        valid = []
+        first_error = None
         for point in points:
             try:
                 systems.append(build(model, point))
@@ -85,14 +88,13 @@ def _is_large(systems: list[System]) -> bool:
     return bool(systems) and sum(map(np.size, jax.tree.leaves(systems[0]))) > _LARGE_SYSTEM
 
 
-def _generic_systems(model: Model, point: Mapping[str, Any], example: System) -> list[System]:
-    def attempt(changes: Mapping[str, Any]) -> list[System]:
+def _generic_systems(model: Model, point: Parameters, example: System) -> list[System]:
+    def attempt(changes: Parameters) -> list[System]:
         try:
             with np.errstate(all="ignore"):
                 system = build(model, {**point, **changes})
-        except (
-            Exception
-        ):  # the user never asked for these values, so any failure only rules them out
+        # The user never asked for these values, so any failure only rules them out.
+        except Exception:
             return []
         return [system] if layout_of(system) == layout_of(example) else []
 
@@ -104,11 +106,12 @@ def _generic_systems(model: Model, point: Mapping[str, Any], example: System) ->
             isinstance(value, numbers.Number | np.ndarray) and np.asarray(value).dtype.kind in "fc"
         )
 
-    def near(name: str) -> Any:
+    def near(name: str) -> Number:
         value = np.where(point[name] == 0, 1.0, point[name])
         return (value * random.uniform(0.6, 0.95, value.shape))[()]
 
-    random, names = np.random.default_rng(0), list(filter(is_continuous, point))
+    random = np.random.default_rng(0)
+    names = list(filter(is_continuous, point))
     systems = attempt({name: near(name) for name in names})
     if not systems or not _is_large([example]):
         for name in names:

@@ -1,52 +1,59 @@
 """Initial states of finite-dimensional systems."""
 
-from typing import Any
+import functools
+import operator
 
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex
 
-from jaxfcs.precision import complex_dtype
+from jaxfcs.generators.equation import MasterEquation
+from jaxfcs.generators.real_basis import SINGLE_PRECISION, hermiticity_margin
+from jaxfcs.numerics.precision import complex_dtype
+from jaxfcs.numerics.tracing import concrete_value, detach, namespace
+from jaxfcs.numerics.types import AnyArray, Flag, UserInput
 from jaxfcs.status import InputError
 from jaxfcs.systems import convert
-from jaxfcs.systems.base import FiniteSystem
-from jaxfcs.systems.rate_matrix import RateMatrix
-from jaxfcs.tracing import namespace, peek
 
-_TOLERANCE = 1e-6
+Density = Complex[AnyArray, "d d"]
 
 
-def as_density_matrix(system: FiniteSystem, state: Any) -> Any:
-    """From a ket or a density matrix; for a RateMatrix, from probabilities."""
-    array, size = convert.as_array(state, "initial_state").astype(complex_dtype()), system.dimension
-    xp = namespace(array)
+def as_density_matrix(state: UserInput, equation: MasterEquation) -> Density:
+    """From a ket or a density matrix; for a classical equation, from probabilities."""
+    array = convert.as_array(state, "initial_state").astype(complex_dtype())
+    size = equation.dimension
     if array.shape in ((size,), (size, 1)):
-        vector, classical = array.ravel(), isinstance(system, RateMatrix)
-        array = xp.diag(vector) if classical else xp.outer(vector, vector.conj())
+        xp = namespace(array)
+        vector = array.ravel()
+        array = xp.diag(vector) if equation.is_classical else xp.outer(vector, vector.conj())
     if array.shape != (size, size):
         raise InputError(
             f"initial_state must have shape ({size},) or ({size}, {size}), got {array.shape}."
         )
-    if (known := peek(array)) is not None:
-        for holds, complaint in _conditions(known):
+    if (known := concrete_value(array)) is not None:
+        for complaint, holds in _conditions(known).items():
             if not holds:
                 raise InputError(f"initial_state {complaint}.")
     return array
 
 
-def initial_vector(system: FiniteSystem, state: Any) -> tuple[Any, Any]:
-    """A checked density matrix as unknowns, and whether it is a state."""
-    valid = jnp.all(jnp.array([holds for holds, _ in _conditions(state)]))
-    state = jnp.where(valid, state, jnp.eye(len(state)))
-    return system._to_vector(state / jnp.trace(state).real), valid
+def normalised(density: Density) -> tuple[Density, Flag]:
+    """With whether it is a state. If not, the fully mixed one stands in for it."""
+    xp = namespace(density)
+    is_valid = functools.reduce(operator.and_, _conditions(detach(density)).values())
+    density = xp.where(is_valid, density, xp.eye(len(density), dtype=density.dtype))
+    return density / xp.trace(density).real, is_valid
 
 
-def _conditions(state: Any) -> list[tuple[Any, str]]:
-    xp = namespace(state)
-    finite = xp.isfinite(state).all()
-    state = xp.where(finite, state, np.eye(len(state)))
-    return [
-        (finite, "must be finite, but contains NaN or infinity"),
-        (abs(xp.trace(state) - 1) <= _TOLERANCE, "must be normalised to a total probability of 1"),
-        (abs(state - state.conj().T).max() <= _TOLERANCE, "must be Hermitian"),
-        (xp.linalg.eigvalsh(state)[0] >= -_TOLERANCE, "must not have negative probabilities"),
-    ]
+def _conditions(density: Density) -> dict[str, Flag]:
+    xp = namespace(density)
+    is_finite = xp.isfinite(density).all()
+    density = xp.where(is_finite, density, np.eye(len(density)))
+    # A state may come from an integration, so its round-off is not that of its dtype.
+    is_hermitian = hermiticity_margin(density.real, density.imag, 0.0) >= -2 * SINGLE_PRECISION
+    return {
+        "must be finite, but contains NaN or infinity": is_finite,
+        "must be normalised to a total probability of 1": abs(xp.trace(density) - 1)
+        <= SINGLE_PRECISION,
+        "must be Hermitian": is_hermitian,
+        "must not have negative probabilities": xp.linalg.eigvalsh(density)[0] >= -SINGLE_PRECISION,
+    }

@@ -1,0 +1,66 @@
+"""The error of a Gaussian expansion: each equation's residual, weighted by its adjoint solution."""
+
+from operator import matmul
+
+import jax
+import jax.numpy as jnp
+
+from jaxfcs.gaussian.lyapunov import Lyapunov
+from jaxfcs.gaussian.phase_space import PhaseSpace
+from jaxfcs.gaussian.recursion import Moments, Terms, tilt_derivatives
+from jaxfcs.methods.error_bound import Bounds
+from jaxfcs.numerics.orders import Derivatives, Orders
+from jaxfcs.numerics.precision import epsilon
+
+
+def error_bounds(space: PhaseSpace, solver: Lyapunov, moments: Moments, orders: Orders) -> Bounds:
+    tilts = tilt_derivatives(space, orders)
+    wanted = range(1, orders.last + 1)
+    # Absolute weights, so that currents of opposite sign do not cancel in the bound.
+    absolute = space._replace(counting=space.counting.absolute())
+    gross_tilts = jax.tree.map(abs, tilt_derivatives(absolute, orders))
+    net = Terms(tilts, orders, moments.noise, moments.mean)
+    gross = Terms(gross_tilts, orders, *jax.tree.map(abs, (moments.noise, moments.mean)))
+    gross_theta = [0, *map(gross.theta, wanted)]
+    for n in wanted:
+        net.theta(n)
+
+    drift, source = space.drift_and_source()
+    of_noise = []
+    of_mean = []
+    for n, (noise, mean) in enumerate(zip(moments.noise, moments.mean, strict=True)):
+        known = net.sources(n) if n else (source, space.force)
+        terms = gross.sources(n) if n else jax.tree.map(abs, known)
+        residual = drift @ noise + noise @ drift.T + known[0]
+        half = abs(drift) @ abs(noise)
+        of_noise.append(abs(residual) + epsilon() * (half + half.T + terms[0]))
+        of_mean.append(
+            abs(drift @ mean + known[1]) + epsilon() * (abs(drift) @ abs(mean) + terms[1])
+        )
+    to_noise, to_mean = jax.tree.map(abs, _adjoints(tilts.potential, net, solver, orders))
+    errors = [
+        orders.leibniz(to_noise, of_noise, n).sum()
+        + orders.leibniz(to_mean, of_mean, n).sum()
+        + epsilon() * gross_theta[n]
+        for n in wanted
+    ]
+    return Bounds(errors, gross_theta[1], gross_theta[1] + jnp.trace(gross_tilts.potential[1]))
+
+
+def _adjoints(
+    potential: Derivatives, terms: Terms, solver: Lyapunov, orders: Orders
+) -> tuple[Derivatives, Derivatives]:
+    """The derivatives of ∂θ/∂(residual), for the equations of N and of m."""
+    closed = [0, *(x.T for x in terms.closed[1:])]
+    to_noise: Derivatives = [0]
+    to_mean: Derivatives = [0]
+    for n in range(1, orders.last + 1):
+        half = potential[n] / 2 + orders.leibniz(closed, to_noise, n, matmul)
+        half += orders.leibniz(terms.pushed, to_mean, n, jnp.outer)
+        to_noise.append(-solver.solve_transposed(half + half.T))
+        to_mean.append(
+            -solver.solve_transposed(
+                4 * terms.pushed[n] + orders.leibniz(closed, to_mean, n, matmul)
+            )
+        )
+    return to_noise, to_mean

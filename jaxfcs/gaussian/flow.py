@@ -1,0 +1,122 @@
+"""Tilted evolution of a Gaussian system over a finite time.
+
+A last coordinate that stays at one carries the drive, so that the equations are homogeneous.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxfcs.gaussian.phase_space import GaussianState, PhaseSpace, PhaseVector, Tilt
+from jaxfcs.methods.window import CountingFlow
+from jaxfcs.numerics import series
+from jaxfcs.numerics.series import Series, product
+from jaxfcs.numerics.types import Flag, Number, Scalar
+
+
+class _Scattering(NamedTuple):
+    """From the point R the state becomes a Gaussian of mean (1 + change) R and of variance
+    `noise` above the vacuum's, with the weight exp(log_scale + ½ Rᵀ response R)."""
+
+    change: Series
+    noise: Series
+    response: Series
+    log_scale: Series
+
+
+def _transposed(x: Series) -> Series:
+    return x.swapaxes(1, 2)
+
+
+def _plus_one(x: Series) -> Series:
+    return x.at[0].add(jnp.eye(x.shape[-1]))
+
+
+def _compound(a: Series, b: Series) -> Series:
+    """(1 + a)(1 + b) − 1."""
+    return a + b + product(a, b)
+
+
+class GaussianFlow(CountingFlow):
+    whole: Tilt
+    mean: PhaseVector
+    noise: Series
+    at_zero: bool = eqx.field(static=True)
+    may_diverge: ClassVar[bool] = True
+
+    @staticmethod
+    def of(space: PhaseSpace, start: GaussianState, order: int, s: Number = None) -> "GaussianFlow":
+        def padded(x: Series) -> Series:
+            return jnp.pad(x, [(0, 0), (0, 1), (0, 1)]) if x.ndim > 1 else x
+
+        tilts = map(space.tilt, space.counting.series(order, s))
+        tilt = jax.tree.map(lambda *terms: padded(jnp.stack(terms)), *tilts)
+        drift, source = space.drift_and_source()
+        whole = tilt._replace(
+            drift=tilt.drift.at[0, :-1].add(jnp.column_stack([drift, 2**0.5 * space.force])),
+            source=tilt.source.at[0, :-1, :-1].add(source),
+        )
+        noise = padded(series.constant(start.covariance - jnp.eye(len(drift)) / 2, order + 1))
+        return GaussianFlow(whole, jnp.append(start.mean, 1), noise, s is None)
+
+    @property
+    def order(self) -> int:
+        return len(self.noise) - 1
+
+    def at_rest(self) -> _Scattering:
+        zeros = jnp.zeros_like(self.noise)
+        return _Scattering(zeros, zeros, zeros, zeros[:, 0, 0])
+
+    def derivative(self, propagator: _Scattering) -> _Scattering:
+        potential, drift, source, constant = self.whole
+        transfer = _plus_one(propagator.change)
+        back = product(propagator.noise, potential)
+        half = product(drift + back, propagator.noise)
+        return _Scattering(
+            product(drift + 2 * back, transfer),
+            half + _transposed(half) + source,
+            2 * product(_transposed(transfer), product(potential, transfer)),
+            jnp.trace(back, axis1=1, axis2=2) + constant,
+        )
+
+    def _averaged(self, noise: Series, response: Series) -> tuple[Series, Series]:
+        """From integrating a weight over a Gaussian: (1 − N Z)⁻¹ − 1, and the logarithm gained."""
+        loop = product(noise, response)
+        resolvent = series.geometric(loop, self.at_zero)
+        return resolvent, -series.log_det_one_minus(loop, resolvent, self.at_zero) / 2
+
+    def doubled(self, propagator: _Scattering) -> _Scattering:
+        change, noise, response, log_scale = propagator
+        resolvent, gained = self._averaged(noise, response)
+        transfer = _plus_one(change)
+        onward = _compound(change, resolvent)
+        backward = _plus_one(_compound(resolvent, change))
+        return _Scattering(
+            _compound(onward, change),
+            noise + product(product(_plus_one(onward), noise), _transposed(transfer)),
+            response + product(_transposed(transfer), product(response, backward)),
+            2 * log_scale + gained,
+        )
+
+    def log_generating(self, propagator: _Scattering) -> Series:
+        resolvent, gained = self._averaged(self.noise, propagator.response)
+        coherent = product(
+            self.mean @ propagator.response, _plus_one(resolvent) @ self.mean, "a,a->"
+        )
+        return propagator.log_scale + gained + coherent / 2
+
+    def fastest_rate(self) -> Scalar:
+        return jnp.array([abs(x).max(0).sum(0).max() for x in self.whole[:3]]).sum()
+
+    def counting_rate(self) -> Scalar:
+        return abs(self.whole.potential).max()
+
+    def memory(self, propagator: _Scattering, in_use: Flag) -> Scalar:
+        return abs(_plus_one(propagator.change)[0, :, :-1]).max()
+
+    def final_state(self, propagator: _Scattering) -> GaussianState:
+        transfer = _plus_one(propagator.change)[0]
+        noise = (propagator.noise[0] + transfer @ self.noise[0] @ transfer.T)[:-1, :-1]
+        return GaussianState((transfer @ self.mean)[:-1], noise + jnp.eye(len(noise)) / 2)

@@ -1,0 +1,129 @@
+"""A X + X Aᵀ = Q for many Q, by matrix products alone.
+
+`jax.scipy.linalg.solve_sylvester` needs `schur` or `eig`. Without them this runs on any device, and
+at exceptional points.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxfcs.gaussian.phase_space import PhaseMatrix, PhaseVector
+from jaxfcs.numerics.linalg import invert, is_positive_definite
+from jaxfcs.numerics.precision import by_precision, epsilon
+from jaxfcs.numerics.tracing import detach
+from jaxfcs.numerics.types import Flag, Index, Scalar
+
+_LARGEST_KRONECKER = 6  # three modes, whose linear system has 36 unknowns
+
+
+def most_doublings() -> int:
+    """One for each bit of the ratio of frequency to damping that can be resolved."""
+    return int(by_precision(50, 22))
+
+
+class _Kronecker(eqx.Module):
+    """For a few modes: the equation as one small linear system."""
+
+    inverse: Float[Array, "entries entries"]
+    is_stable: Flag
+
+    @staticmethod
+    def of(drift: PhaseMatrix) -> "_Kronecker":
+        eye = jnp.eye(len(drift))
+        inverse = invert(jnp.kron(drift, eye) + jnp.kron(eye, drift))
+        # A is stable exactly when white noise leads to a positive covariance.
+        response = -(inverse @ eye.ravel()).reshape(drift.shape)
+        resolved = epsilon() * abs(drift).max() * abs(response).max() < 1e-2
+        return _Kronecker(inverse, resolved & is_positive_definite(response))
+
+    def solve(self, rhs: PhaseMatrix, transposed: bool, rough: bool = False) -> PhaseMatrix:
+        flat = rhs.ravel()
+        return (flat @ self.inverse if transposed else self.inverse @ flat).reshape(rhs.shape)
+
+
+class _Doubling(eqx.Module):
+    """X = Σ Cᵏ Q′ Cᵀᵏ for the Cayley transform C of A, summed by squaring.
+
+    The method is Smith's, SIAM J. Appl. Math. 16, 198 (1968).
+    """
+
+    resolvent: PhaseMatrix
+    shift: Scalar
+    powers: Float[Array, "doublings 2*modes 2*modes"]
+    count: Index
+    is_stable: Flag
+
+    @staticmethod
+    def of(drift: PhaseMatrix, drift_inverse: PhaseMatrix) -> "_Doubling":
+        def unfinished(carry: tuple) -> Flag:
+            size = jnp.square(carry[0]).sum()
+            return (size > epsilon()) & jnp.isfinite(size) & (carry[2] < most_doublings())
+
+        def square(carry: tuple) -> tuple:
+            power, powers, count = carry
+            return power @ power, powers.at[count].set(power), count + 1
+
+        eye = jnp.eye(len(drift))
+        shift = jnp.sqrt(abs(drift).sum(0).max()) / jnp.sqrt(abs(drift_inverse).sum(0).max())
+        resolvent = invert(drift / shift - eye)
+        start = eye + 2 * resolvent, jnp.zeros((most_doublings(), *eye.shape)), jnp.int32(0)
+        last, powers, count = lax.while_loop(unfinished, square, start)
+        return _Doubling(resolvent, shift, powers, count, jnp.square(last).sum() <= epsilon())
+
+    def solve(self, rhs: PhaseMatrix, transposed: bool, rough: bool = False) -> PhaseMatrix:
+        def sandwich(matrix: PhaseMatrix, x: PhaseMatrix) -> PhaseMatrix:
+            matrix = matrix.astype(x.dtype)
+            return matrix.T @ x @ matrix if transposed else matrix @ x @ matrix.T
+
+        size = jnp.where((largest := abs(rhs).max()) > 0, largest, 1)
+        start = sandwich(self.resolvent, rhs / size).astype(jnp.float32 if rough else rhs.dtype)
+        total = lax.fori_loop(0, self.count, lambda k, x: x + sandwich(self.powers[k], x), start)
+        return total.astype(rhs.dtype) * (-2 * size / self.shift)
+
+
+class Lyapunov(eqx.Module):
+    """A drift matrix factored once. Solves are differentiated implicitly, and are zero if A is
+    unstable, so that such a point stays out of its neighbours' gradients."""
+
+    drift: PhaseMatrix
+    _inverse: PhaseMatrix
+    _method: _Kronecker | _Doubling
+
+    @staticmethod
+    def of(drift: PhaseMatrix) -> "Lyapunov":
+        fixed = detach(drift)
+        inverse = invert(fixed)
+        small = len(drift) <= _LARGEST_KRONECKER
+        return Lyapunov(
+            drift, inverse, _Kronecker.of(fixed) if small else _Doubling.of(fixed, inverse)
+        )
+
+    @property
+    def is_stable(self) -> Flag:
+        return self._method.is_stable
+
+    def _guarded(self, x: PhaseMatrix) -> PhaseMatrix:
+        return jnp.where(self.is_stable, x, 0)
+
+    def solve(self, rhs: PhaseMatrix) -> PhaseMatrix:
+        return lax.custom_linear_solve(
+            lambda x: self.drift @ x + x @ self.drift.T,
+            rhs,
+            lambda _, b: self._guarded(self._method.solve(b, False)),
+            lambda _, b: self._guarded(self._method.solve(b, True)),
+        )
+
+    def solve_vector(self, rhs: PhaseVector) -> PhaseVector:
+        """A x = rhs."""
+        return lax.custom_linear_solve(
+            lambda x: self.drift @ x,
+            rhs,
+            lambda _, b: self._guarded(self._inverse @ b),
+            lambda _, b: self._guarded(b @ self._inverse),
+        )
+
+    def solve_transposed(self, rhs: PhaseMatrix) -> PhaseMatrix:
+        """To the few digits that an error bound needs: the same with Aᵀ, for a matrix or a vector."""
+        return rhs @ self._inverse if rhs.ndim == 1 else self._method.solve(rhs, True, rough=True)

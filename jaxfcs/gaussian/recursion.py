@@ -1,0 +1,86 @@
+"""The recursion for Gaussian systems: one Lyapunov equation, with the same drift, at each order."""
+
+from operator import matmul
+from typing import NamedTuple, Protocol
+
+from jaxfcs.gaussian.phase_space import PhaseMatrix, PhaseSpace, PhaseVector, Tilt
+from jaxfcs.numerics.orders import Derivatives, Orders
+from jaxfcs.numerics.types import Scalar
+
+
+class Moments(NamedTuple):
+    """Derivatives at s = 0 of θ, of N = σ − ½ and of m = μ/√2."""
+
+    theta: Derivatives
+    noise: Derivatives
+    mean: Derivatives
+
+
+class Solves(Protocol):
+    def solve(self, rhs: PhaseMatrix) -> PhaseMatrix:
+        """A X + X Aᵀ = rhs."""
+
+    def solve_vector(self, rhs: PhaseVector) -> PhaseVector:
+        """A x = rhs."""
+
+
+def tilt_derivatives(space: PhaseSpace, orders: Orders) -> Tilt:
+    """Each field as the list of its derivatives, of which the zeroth vanishes."""
+    tilts = list(map(space.tilt, space.counting.derivatives(orders)))
+    return Tilt(*([0, *(tilt[field] for tilt in tilts)] for field in range(len(Tilt._fields))))
+
+
+class Terms:
+    """What the lower orders of N and m contribute to each higher one. Ask for the orders in turn."""
+
+    def __init__(self, tilts: Tilt, orders: Orders, noise: Derivatives, mean: Derivatives) -> None:
+        self._tilts = tilts
+        self._leibniz = orders.leibniz
+        self._noise = noise
+        self._mean = mean
+        self.pushed: Derivatives = [0]  # P m
+        self.closed: Derivatives = [0]  # F + 2 N P, without A
+        self._half_closed: Derivatives = [0]
+
+    def theta(self, n: int) -> Scalar:
+        potential, drift, _, constant = self._tilts
+        back = self._leibniz(potential, self._noise, n, matmul).T
+        self._half_closed.append(drift[n] + back)
+        self.closed.append(self._half_closed[n] + back)
+        self.pushed.append(self._leibniz(potential, self._mean, n, matmul))
+        return back.trace() + 2 * self._leibniz(self.pushed, self._mean, n, matmul) + constant[n]
+
+    def sources(self, n: int) -> tuple[PhaseMatrix, PhaseVector]:
+        """Of the equations of N^(n) and m^(n), once `theta(n)` has been asked for."""
+        half = self._leibniz(self._half_closed, self._noise, n, matmul)
+        return half + half.T + self._tilts.source[n], self._leibniz(
+            self.closed, self._mean, n, matmul
+        )
+
+
+def expand(
+    space: PhaseSpace, solver: Solves, orders: Orders, *, last_state: bool = False
+) -> Moments:
+    tilts = tilt_derivatives(space, orders)
+    source = space.drift_and_source()[1]
+    return recursion(tilts, source, space.force, solver, orders, last_state=last_state)
+
+
+def recursion(
+    tilts: Tilt,
+    source: PhaseMatrix,
+    force: PhaseVector,
+    solver: Solves,
+    orders: Orders,
+    *,
+    last_state: bool = False,
+) -> Moments:
+    moments = Moments([0], [solver.solve(-source)], [solver.solve_vector(-force)])
+    terms = Terms(tilts, orders, moments.noise, moments.mean)
+    for n in range(1, orders.last + 1):
+        moments.theta.append(terms.theta(n))
+        if n < orders.last or last_state:
+            of_noise, of_mean = terms.sources(n)
+            moments.noise.append(solver.solve(-of_noise))
+            moments.mean.append(solver.solve_vector(-of_mean))
+    return moments

@@ -1,0 +1,104 @@
+"""A network of harmonic modes with linear jump operators, with no Fock cut-off."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxfcs.gaussian.backend import GaussianBackend
+from jaxfcs.gaussian.phase_space import QuadraticEquation
+from jaxfcs.generators.counting import JumpCounting
+from jaxfcs.numerics.precision import complex_dtype
+from jaxfcs.numerics.tracing import is_traced
+from jaxfcs.numerics.types import AnyArray, UserInput
+from jaxfcs.systems import conditions, convert
+from jaxfcs.systems.base import System
+
+
+class Gaussian(System):
+    """H = Σ h_ij a_i†a_j + ½ Σ (ξ_ij a_i†a_j† + h.c.) + Σ (f_i a_i† + h.c.).
+
+    Args:
+        hopping: h, `(N, N)` and Hermitian.
+        jumps: for each L = Σ u_i a_i + v_i a_i†, the vector (u, v): `(channels, 2N)`.
+        squeezing: ξ, `(N, N)`; only its symmetric part matters.
+        drive: f, `(N,)`.
+        rates: γ_k ≥ 0, `(channels,)`; 1 by default.
+        weights: real w_k, `(channels,)`; 1 by default.
+
+    >>> cavity = fcs.Gaussian([[0.0]], [[1, 0]], drive=[1.0], rates=[2.0])
+    >>> print(fcs.cumulants(cavity, 3))
+    [2. 2. 2.]
+    """
+
+    hopping: Complex[AnyArray, "modes modes"]
+    jumps: Complex[AnyArray, "channels 2*modes"]
+    squeezing: Complex[AnyArray, "modes modes"]
+    drive: Complex[AnyArray, " modes"]
+    rates: Float[AnyArray, " channels"]
+    weights: Float[AnyArray, " channels"]
+    _rounding: float = eqx.field(static=True, repr=False)
+    _is_driven: bool = eqx.field(static=True, repr=False)
+    _has_no_phase: bool = eqx.field(static=True, repr=False)  # it is symmetric under a → e^(iφ) a
+
+    def __init__(
+        self,
+        hopping: UserInput,
+        jumps: UserInput,
+        *,
+        squeezing: UserInput = None,
+        drive: UserInput = None,
+        rates: UserInput = None,
+        weights: UserInput = None,
+    ) -> None:
+        matrix = convert.as_matrix(hopping, "hopping")
+        modes = len(matrix)
+        vectors = [
+            convert.as_vector(jump, f"jumps[{index}]", 2 * modes)
+            for index, jump in enumerate(convert.as_jumps(jumps, rank=1))
+        ]
+        self._is_driven = drive is not None
+        self._has_no_phase = (
+            squeezing is None
+            and drive is None
+            and not any(is_traced(x) or (x[:modes].any() and x[modes:].any()) for x in vectors)
+        )
+        squeezing = np.zeros((modes, modes)) if squeezing is None else squeezing
+        drive = convert.as_vector(np.zeros(modes) if drive is None else drive, "drive", modes)
+        self.hopping = convert.frozen(matrix, complex_dtype())
+        self.jumps = convert.stack(vectors)
+        self.squeezing = convert.frozen(
+            convert.as_matrix(squeezing, "squeezing", modes), complex_dtype()
+        )
+        self.drive = convert.frozen(drive, complex_dtype())
+        self.rates = convert.per_jump(rates, "rates", len(vectors))
+        self.weights = convert.per_jump(weights, "weights", len(vectors))
+        self._rounding = conditions.rounding_of(matrix)
+        names = ("hopping", "jumps", "squeezing", "drive", "rates", "weights")
+        conditions.check(
+            [
+                *(conditions.finite(name, getattr(self, name)) for name in names),
+                conditions.hermitian("hopping", self.hopping, self._rounding),
+                conditions.non_negative("rates", self.rates),
+            ]
+        )
+
+    @property
+    def modes(self) -> int:
+        return self.hopping.shape[-1]
+
+    @property
+    def backend(self) -> GaussianBackend:
+        return GaussianBackend(self)
+
+    def _equation(self) -> QuadraticEquation:
+        return QuadraticEquation(
+            (self.hopping.real, self.hopping.imag),
+            (self.jumps.real, self.jumps.imag),
+            (self.squeezing.real, self.squeezing.imag),
+            (self.drive.real, self.drive.imag),
+            self.rates,
+            JumpCounting.of(self.weights),
+            self._rounding,
+            self._is_driven,
+            self._has_no_phase,
+        )

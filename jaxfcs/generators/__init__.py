@@ -1,0 +1,1 @@
+"""W(s) in a real basis, and which of its unknowns are connected."""

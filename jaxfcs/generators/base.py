@@ -1,0 +1,69 @@
+"""W(s) as it acts on ρ, which is held as a real vector. Its entries are the *unknowns*."""
+
+import abc
+import dataclasses
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jaxfcs.generators.counting import Counting, Factors
+from jaxfcs.numerics.orders import Derivatives, Orders
+from jaxfcs.numerics.types import AnyArray, Matrix, Number, Vector
+
+ByChannel = Float[AnyArray, "channels unknowns"]
+
+
+class TiltedGenerator(abc.ABC):
+    """W(s) = W + Σ_k f_k(s) J_k, where `counting` gives the f_k. Each is an Equinox module."""
+
+    counting: Counting
+    trace: Vector
+    """One on the populations and zero elsewhere, so that trace · W = 0."""
+
+    @abc.abstractmethod
+    def apply(self, x: Vector) -> Vector:
+        """W x."""
+
+    @abc.abstractmethod
+    def channels(self, x: Vector) -> ByChannel:
+        """J_k x, a row each."""
+
+    @abc.abstractmethod
+    def at(self, s: Number) -> Self:
+        """The generator whose W is this one's W(s), and which goes on from there."""
+
+    @abc.abstractmethod
+    def transposed(self) -> Self: ...
+
+    @abc.abstractmethod
+    def absolute(self) -> Self:
+        """The same with every term made positive, which bounds round-off."""
+
+    def as_matrix(self) -> Matrix:
+        return jax.vmap(self.apply, out_axes=1)(jnp.eye(len(self.trace)))
+
+    def with_counting(self, counting: Counting) -> Self:
+        return dataclasses.replace(self, counting=counting)  # type: ignore[type-var]
+
+    def per_channel(self, factors: Factors) -> ByChannel:
+        """`factors`, shaped to multiply `channels`."""
+        return factors[:, None]
+
+    def factor_derivatives(self, orders: Orders) -> Derivatives:
+        """The derivatives of the f_k at 0, each shaped to multiply `channels`."""
+        return orders.sequence([0, *map(self.per_channel, self.counting.derivatives(orders))])
+
+    def derivative(self, n: int, x: Vector) -> Vector:
+        """∂ⁿW/∂sⁿ x at s = 0."""
+        return channel_sum(self.factor_derivatives(Orders(n))[n] * self.channels(x))
+
+    def bias(self, s: Number, x: Vector) -> ByChannel:
+        """The terms of (W(s) − W) x."""
+        return self.per_channel(self.counting.factors(s)) * self.channels(x)
+
+
+def channel_sum(terms: ByChannel) -> Vector:
+    """Written out where it is short, since XLA fuses additions but not a reduction."""
+    return sum(terms[k] for k in range(len(terms))) if len(terms) <= 4 else terms.sum(0)

@@ -1,0 +1,26 @@
+"""W x in twice the working precision, from an equation's own arrays and not from the rounded W."""
+
+from typing import Protocol, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxfcs.numerics.double_double import DoubleDouble
+from jaxfcs.numerics.types import Vector
+
+
+class Compensated(Protocol):
+    def apply_compensated(self, x: Vector) -> DoubleDouble: ...
+
+    def transposed(self) -> Self: ...
+
+
+class Tabulated(eqx.Module):
+    columns: DoubleDouble  # of W, a row each
+
+    def transposed(self) -> Self:
+        return jax.tree.map(jnp.transpose, self)
+
+    def apply_compensated(self, x: Vector) -> DoubleDouble:
+        return (self.columns * x[:, None]).sum()

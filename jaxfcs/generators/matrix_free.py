@@ -1,0 +1,190 @@
+"""A Lindblad generator applied through its operators, in O(d²) memory."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxfcs.generators import real_basis
+from jaxfcs.generators.base import ByChannel, TiltedGenerator
+from jaxfcs.generators.counting import Counting
+from jaxfcs.generators.real_basis import Pair, Square
+from jaxfcs.numerics.double_double import DoubleDouble
+from jaxfcs.numerics.linalg import take
+from jaxfcs.numerics.types import AnyArray, Number, Vector
+
+_WIDEST_SPARSE_ROW = 24  # with more entries in a row, a dense product is quicker
+
+
+class Layout(NamedTuple):
+    """The columns of each row's non-zero entries, padded with columns that hold zeros."""
+
+    columns: Int[np.ndarray, "*stack d width"] | None  # None where a dense product is faster
+    real: bool
+    imaginary: bool
+
+    @staticmethod
+    def of(
+        real: Bool[np.ndarray, "*stack d d"], imaginary: Bool[np.ndarray, "*stack d d"]
+    ) -> "Layout":
+        filled = real | imaginary
+        width = max(int(filled.sum(-1).max()), 1)
+        columns = None
+        if width <= min(_WIDEST_SPARSE_ROW, filled.shape[-1] // 4):
+            columns = np.argsort(~filled, axis=-1, kind="stable")[..., :width].astype(np.int32)
+        return Layout(columns, bool(real.any() or not imaginary.any()), bool(imaginary.any()))
+
+
+class Layouts(NamedTuple):
+    drift: Layout
+    jumps: Layout
+    adjoints: Layout
+
+    @staticmethod
+    def dense() -> "Layouts":
+        return Layouts(*[Layout(None, True, True)] * 3)
+
+
+class Operator(NamedTuple):
+    """A complex matrix or a stack of them: whole, or as the entries that a `Layout` lists."""
+
+    real: Float[AnyArray, "*stack d width"] | None
+    imaginary: Float[AnyArray, "*stack d width"] | None
+    columns: Int[AnyArray, "*stack d width"] | None
+
+    @staticmethod
+    def of(real: Square, imaginary: Square, layout: Layout) -> "Operator":
+        def compress(matrix: Square, present: bool) -> AnyArray:
+            if present and layout.columns is not None:
+                return jnp.take_along_axis(matrix, layout.columns, axis=-1)
+            return jnp.asarray(matrix) if present else None
+
+        values = compress(real, layout.real), compress(imaginary, layout.imaginary)
+        return Operator(*values, layout.columns)
+
+    def times(self, x: Pair, minus: int) -> Pair:
+        """The product with a complex matrix; `minus` is +1 to add up absolute values."""
+        compensated = isinstance(x[0], DoubleDouble)
+        if self.columns is None and not compensated:
+            return self._combine(jnp.matmul, x, minus)
+
+        def add_column(total: Pair, column: Operator) -> tuple[Pair, None]:
+            rows = jax.tree.map(lambda y: take(y, column.columns), x)
+            return _add(total, column._combine(lambda v, y: y * v[:, None], rows, minus)), None
+
+        by_column = jax.tree.map(jnp.transpose, self)
+        if self.columns is None:
+            by_column = by_column._replace(columns=jnp.arange(len(x[0].high))[:, None])
+        elif compensated and len(by_column.columns) == 1:
+            # XLA would inline a loop of one step, and then repeat its long chain for every use.
+            by_column = jax.tree.map(lambda a: jnp.concatenate([a, 0 * a]), by_column)
+        return jax.lax.scan(add_column, jax.tree.map(jnp.zeros_like, x), by_column)[0]
+
+    def _combine(self, product: Callable, x: Pair, minus: int) -> Pair:
+        terms = []
+        if self.real is not None:
+            terms.append((product(self.real, x[0]), product(self.real, x[1])))
+        if self.imaginary is not None:
+            terms.append((product(self.imaginary, x[1]) * minus, product(self.imaginary, x[0])))
+        return terms[0] if len(terms) == 1 else _add(*terms)
+
+
+def _add(a: Pair, b: Pair) -> Pair:
+    return a[0] + b[0], a[1] + b[1]
+
+
+def _dagger(x: Pair, minus: int) -> Pair:
+    real, imaginary = jax.tree.map(jnp.transpose, x)
+    return real, imaginary * minus
+
+
+class MatrixFree(TiltedGenerator, eqx.Module):
+    drift: Operator  # G = −iH − ½ Σ γ L†L, or −iH alone if `is_exact`
+    drift_adjoint: Operator
+    jumps: Operator
+    adjoints: Operator
+    rates: Float[AnyArray, " channels"]
+    counting: Counting
+    unknowns: Int[AnyArray, " unknowns"] | None
+    dimension: int = eqx.field(static=True)
+    is_exact: bool = eqx.field(static=True)
+    is_transposed: bool = eqx.field(static=True, default=False)
+    minus: int = eqx.field(static=True, default=-1)  # +1 to add up absolute values
+
+    @property
+    @jax.jit
+    def trace(self) -> Vector:  # type: ignore[override]
+        return self._restrict(jnp.eye(self.dimension, dtype=self.rates.dtype).ravel())
+
+    def at(self, s: Number) -> Self:
+        # The loss is part of the drift, so only the jumps change.
+        return dataclasses.replace(self, rates=self.rates * self.counting.multipliers(s))
+
+    def transposed(self) -> Self:
+        return dataclasses.replace(self, is_transposed=not self.is_transposed)
+
+    @jax.jit
+    def absolute(self) -> Self:
+        sizes = jax.tree.map(abs, self)
+        return dataclasses.replace(sizes, counting=self.counting.absolute(), minus=1)
+
+    def _restrict(self, vector: Vector) -> Vector:
+        return vector if self.unknowns is None else vector[self.unknowns]
+
+    def _metric(self) -> Vector:
+        # An off-diagonal unknown stands for two entries of ρ, which transposing must respect.
+        return 2 - jnp.eye(self.dimension).ravel() if self.is_transposed else 1
+
+    def to_matrix(self, x: Vector) -> Pair:
+        if self.unknowns is not None:
+            whole = jnp.zeros(self.dimension**2, x.dtype)
+            x = whole.at[self.unknowns].set(x, unique_indices=True, indices_are_sorted=True)
+        real, imaginary = real_basis.unpack(x / self._metric())
+        if self.minus > 0:
+            imaginary = jnp.triu(-imaginary) + jnp.tril(imaginary)
+        return real, imaginary
+
+    def to_vector(self, matrix: Pair) -> Vector:
+        return jax.tree.map(
+            lambda real, imag: self._restrict(real_basis.pack(real, imag) * self._metric()), *matrix
+        )
+
+    def _sandwich(self, jump: Operator, adjoint: Operator, x: Pair) -> Pair:
+        outer = adjoint if self.is_transposed else jump
+        return outer.times(_dagger(outer.times(x, self.minus), self.minus), self.minus)
+
+    def _apply(self, x: Pair) -> Vector:
+        """W x = Z + Z†, so that every product has the operator on the left."""
+        minus = self.minus
+
+        def add_channel(half: Pair, channel: tuple) -> tuple[Pair, None]:
+            jump, adjoint, rate = channel
+            real, imaginary = self._sandwich(jump, adjoint, x)
+            if self.is_exact:
+                lost = adjoint.times(jump.times(x, minus), minus)
+                real = real - lost[0]
+                imaginary = imaginary - lost[1]
+            return _add(half, (real * (rate / 2), imaginary * (rate / 2))), None
+
+        half = (self.drift_adjoint if self.is_transposed else self.drift).times(x, minus)
+        channels = self.jumps, self.adjoints, self.rates
+        half = jax.lax.scan(add_channel, half, channels)[0]
+        return self.to_vector(_add(half, _dagger(half, minus)))
+
+    @jax.jit
+    def apply(self, x: Vector) -> Vector:
+        return self._apply(self.to_matrix(x))
+
+    def apply_compensated(self, x: Vector) -> DoubleDouble:
+        return self._apply(jax.tree.map(DoubleDouble.of, self.to_matrix(x)))
+
+    @jax.jit
+    def channels(self, x: Vector) -> ByChannel:
+        matrix = self.to_matrix(x)
+        jumped = jax.vmap(lambda a, b: self.to_vector(self._sandwich(a, b, matrix)))
+        return self.rates[:, None] * jumped(self.jumps, self.adjoints)

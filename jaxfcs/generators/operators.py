@@ -1,0 +1,207 @@
+"""A Lindblad equation as its Hamiltonian and jump operators."""
+
+import dataclasses
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Bool, Float
+
+from jaxfcs.generators import real_basis
+from jaxfcs.generators.base import TiltedGenerator
+from jaxfcs.generators.compensated import Compensated, Tabulated
+from jaxfcs.generators.counting import Counting
+from jaxfcs.generators.dense import DenseGenerator
+from jaxfcs.generators.equation import MasterEquation, Unknowns
+from jaxfcs.generators.matrix_free import Layout, Layouts, MatrixFree, Operator
+from jaxfcs.generators.real_basis import Indices, Pair, pick
+from jaxfcs.numerics.tracing import detach, namespace
+from jaxfcs.numerics.types import AnyArray, Flag, Matrix
+
+# One product with the whole generator costs as much as this many of d × d matrices.
+_OPERATOR_PRODUCTS = 11
+# Up to here, tabulating W once costs less than compiling the operator form into every solve.
+_LARGEST_TABULATED_DIMENSION = 12
+# Tables of indices beyond these sizes take XLA longer to compile than they save.
+_LARGEST_GATHERED = 128
+_LARGEST_SELECTION = 2**15
+
+
+class OperatorEquation(MasterEquation, eqx.Module):
+    h_real: Float[AnyArray, "d d"]
+    h_imag: Float[AnyArray, "d d"]
+    l_real: Float[AnyArray, "channels d d"]
+    l_imag: Float[AnyArray, "channels d d"]
+    rates: Float[AnyArray, " channels"]
+    counting: Counting
+    rounding: float = eqx.field(static=True, default=0.0)  # of the dtype that H was given in
+    can_compensate: ClassVar[bool] = True
+
+    @property
+    def dimension(self) -> int:
+        return self.h_real.shape[-1]
+
+    @property
+    def is_population(self) -> Bool[np.ndarray, " unknowns"]:
+        return real_basis.populations(self.dimension)
+
+    def margins(self) -> list[AnyArray]:
+        return [real_basis.hermiticity_margin(self.h_real, self.h_imag, self.rounding), self.rates]
+
+    def is_dissipative(self) -> Flag:
+        return ((self.l_real.any((1, 2)) | self.l_imag.any((1, 2))) & (self.rates != 0)).any()
+
+    def replace(self, **changes: AnyArray) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def without_offset(self) -> Self:
+        """Hρ − ρH cancels a common energy only after each product has been rounded."""
+        offset = real_basis.common_offset(detach(self.h_real).diagonal())
+        eye = namespace(self.h_real).eye(self.dimension, dtype=self.h_real.dtype)
+        return self.replace(h_real=self.h_real - offset * eye)
+
+    def no_jump_part(self) -> Pair:
+        """G = −iH − ½ Σ γ L†L."""
+        real = self.l_real
+        imaginary = self.l_imag
+        rates = self.rates[:, None, None]
+        cross = real.swapaxes(1, 2) @ imaginary
+        loss_real = real.swapaxes(1, 2) @ real + imaginary.swapaxes(1, 2) @ imaginary
+        loss_imag = cross - cross.swapaxes(1, 2)
+        h_real, h_imag = real_basis.symmetrised(self.h_real, self.h_imag)
+        return h_imag - (rates * loss_real).sum(0) / 2, -h_real - (rates * loss_imag).sum(0) / 2
+
+    def jump_entries(self, indices: Indices) -> Float[AnyArray, "channels ..."]:
+        """Entries of each ρ → LρL†."""
+
+        def element(i: AnyArray, j: AnyArray, k: AnyArray, m: AnyArray) -> Pair:
+            a = pick(self.l_real, i, k)
+            b = pick(self.l_imag, i, k)
+            c = pick(self.l_real, j, m)
+            d = pick(self.l_imag, j, m)
+            return a * c + b * d, b * c - a * d
+
+        return real_basis.real_entries(element, indices)
+
+    def no_jump_entries(self, indices: Indices) -> Float[AnyArray, " entries"]:
+        """Entries of ρ → Gρ + ρG†, at a list of positions."""
+        real, imaginary = self.no_jump_part()
+
+        def element(i: AnyArray, j: AnyArray, k: AnyArray, m: AnyArray) -> Pair:
+            left = j == m
+            right = i == k
+            return (
+                real[i, k] * left + real[j, m] * right,
+                imaginary[i, k] * left - imaginary[j, m] * right,
+            )
+
+        return real_basis.real_entries(element, indices)
+
+    def dense(self, unknowns: Unknowns = None) -> DenseGenerator:
+        trace = self.is_population[slice(None) if unknowns is None else unknowns]
+        jumps = self.jump_entries(real_basis.outer_indices(self.dimension, unknowns))
+        jumps = jumps.reshape(len(self.rates), len(trace), len(trace))
+        flat = jumps.reshape(len(self.rates), -1)
+        no_jump = self._no_jump_matrix(unknowns, len(trace))
+        return DenseGenerator(
+            no_jump + (self.rates @ flat).reshape(no_jump.shape),
+            abs(no_jump) + (self.rates @ abs(flat)).reshape(no_jump.shape),
+            jumps,
+            self.rates,
+            self.counting,
+            (1 * trace).astype(self.rates.dtype),
+        )
+
+    def _no_jump_matrix(self, unknowns: Unknowns, size: int) -> Matrix:
+        real, imaginary = self.no_jump_part()
+        xp = namespace(real, imaginary)
+        signed = [x.ravel() for x in (real, imaginary, -real, -imaginary)]
+        terms = xp.concatenate([*signed, np.zeros(1, real.dtype)])
+        places, sources = real_basis.drift_terms(self.dimension, unknowns)
+        if xp is jnp and size > _LARGEST_GATHERED:
+            flat = jnp.zeros(size**2, terms.dtype)
+            return flat.at[places].add(terms[sources], indices_are_sorted=True).reshape(size, size)
+        if xp is jnp and len(terms) * size**2 <= _LARGEST_SELECTION:
+            selection = np.zeros((len(terms), size**2), terms.dtype)
+            np.add.at(selection, (sources, places), 1)
+            plus, minus = np.split(selection[:-1], 2)
+            return (terms[: len(plus)] @ (plus - minus)).reshape(size, size)
+        # No entry has more than two terms, and XLA gathers ten times faster than it scatters.
+        table = np.full((2, size**2), len(terms) - 1, np.int32)
+        table[(np.diff(places, prepend=-1) == 0).astype(int), places] = sources
+        return (terms[table[0]] + terms[table[1]]).reshape(size, size)
+
+    @eqx.filter_jit
+    def matrix_free(
+        self, unknowns: Unknowns = None, layouts: Layouts | None = None, *, exact: bool = False
+    ) -> MatrixFree:
+        """If `exact`, no sum or product of the operators is formed, and so none is rounded."""
+        layouts = layouts or Layouts.dense()
+        shifted = self.without_offset()
+        h_real, h_imag = real_basis.symmetrised(shifted.h_real, shifted.h_imag)
+        real, imaginary = (h_imag, -h_real) if exact else shifted.no_jump_part()
+        return MatrixFree(
+            Operator.of(real, imaginary, layouts.drift),
+            Operator.of(real.T, -imaginary.T, layouts.drift),
+            Operator.of(self.l_real, self.l_imag, layouts.jumps),
+            Operator.of(self.l_real.swapaxes(1, 2), -self.l_imag.swapaxes(1, 2), layouts.adjoints),
+            self.rates,
+            self.counting,
+            unknowns,
+            self.dimension,
+            exact,
+        )
+
+    def generator(self, unknowns: Unknowns = None) -> TiltedGenerator:
+        size = self.size if unknowns is None else len(unknowns)
+        if size**2 > _OPERATOR_PRODUCTS * self.dimension**3:
+            return self.matrix_free(unknowns)
+        return self.dense(unknowns)
+
+    def compensated(self, unknowns: Unknowns = None) -> Compensated:
+        exact = self.matrix_free(unknowns, exact=True)
+        if self.dimension > _LARGEST_TABULATED_DIMENSION:
+            return exact
+        return Tabulated(jax.vmap(exact.apply_compensated)(jnp.eye(len(exact.trace))))
+
+    def has_jump(self) -> Bool[np.ndarray, "channels d d"]:
+        return (self.l_real != 0) | (self.l_imag != 0)
+
+    def has_energy(self) -> Bool[np.ndarray, "d d"]:
+        return (self.h_real != 0) | (self.h_imag != 0)
+
+    def layouts(self) -> Layouts:
+        """For a pattern of zeros."""
+        jumps = map(scipy.sparse.csr_array, self.has_jump())
+        loss = np.any([(jump.T @ jump).toarray() for jump in jumps], axis=0)
+        real = self.h_imag | loss
+        imaginary = self.h_real | (loss & self.l_imag.any())
+        return Layouts(
+            Layout.of(real | real.T, imaginary | imaginary.T),
+            Layout.of(self.l_real, self.l_imag),
+            Layout.of(self.l_real.swapaxes(1, 2), self.l_imag.swapaxes(1, 2)),
+        )
+
+    def count_couplings(self) -> float:
+        per_row = self.has_jump().sum(-1, dtype=float)
+        loss = min((per_row**2).sum(), self.dimension**2)
+        no_jump = 2 * self.dimension * (self.has_energy().sum() + loss)
+        return no_jump + (per_row.sum(-1) ** 2).sum()
+
+    def couplings(self) -> scipy.sparse.sparray:
+        def sparse(real: np.ndarray, imaginary: np.ndarray) -> scipy.sparse.sparray:
+            return scipy.sparse.csr_array(real + 1j * imaginary)
+
+        def entries(superoperator: scipy.sparse.sparray) -> scipy.sparse.sparray:
+            return abs(real_basis.sparse_in_real_basis(superoperator, self.dimension))
+
+        jumps = list(map(sparse, self.l_real, self.l_imag))
+        hamiltonian = sparse(*real_basis.symmetrised(self.h_real, self.h_imag))
+        drift = -1j * hamiltonian - sum(jump.conj().T @ jump for jump in jumps)
+        eye = scipy.sparse.eye_array(self.dimension)
+        kron = scipy.sparse.kron
+        no_jump = entries(kron(drift, eye, "csr") + kron(eye, drift.conj(), "csr"))
+        return sum((entries(kron(jump, jump.conj(), "csr")) for jump in jumps), no_jump)

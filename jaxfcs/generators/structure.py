@@ -1,0 +1,135 @@
+"""The pattern of zeros of an equation, and what follows from it."""
+
+import functools
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxfcs.generators.equation import MasterEquation, Unknowns
+from jaxfcs.numerics.graphs import connected_to
+from jaxfcs.numerics.tracing import concrete_value, detach, is_traced
+from jaxfcs.numerics.types import AnyArray, Flag, Tree
+
+_Analysis = TypeVar("_Analysis")
+
+_MOST_COUPLINGS = 2e7  # listing more takes longer than a matrix-free solve gains by it
+_MOST_SLICED = 64  # entries that are tested one by one
+
+
+class Structure:
+    """Which entries of an equation's arrays may be non-zero. Equal patterns compare equal.
+
+    Args:
+        examples: an entry may be non-zero if it is in any of these, or if it is traced.
+        reduce: whether to drop the unknowns that are not connected to the trace.
+        covers_changes: whether the zeros stay zero when the parameters change.
+    """
+
+    def __init__(
+        self,
+        examples: Sequence[MasterEquation],
+        *,
+        reduce: bool = True,
+        covers_changes: bool = True,
+    ) -> None:
+        def is_filled(array: AnyArray) -> np.ndarray:
+            return np.ones(array.shape, bool) if is_traced(array) else np.asarray(array) != 0
+
+        arrays = zip(*map(jax.tree.leaves, examples), strict=True)
+        self._masks = [np.logical_or.reduce(list(map(is_filled, x))) for x in arrays]
+        self._reduce = reduce
+        self._analyses: dict[Callable, Tree] = {}
+        self.covers_changes = covers_changes
+        layout = jax.tree.structure(examples[0])
+        self.pattern: Tree = jax.tree.unflatten(layout, self._masks)
+        """The equation, with a Boolean for each entry."""
+
+        digest = hashlib.sha256(repr((layout, reduce, covers_changes)).encode())
+        for mask in self._masks:
+            digest.update(repr(mask.shape).encode() + np.packbits(mask).tobytes())
+        self._digest = digest.digest()
+
+    @staticmethod
+    def of(equation: MasterEquation, *, reduce: bool = True) -> "Structure | None":
+        """None if the values cannot be seen."""
+        if (known := concrete_value(equation)) is None:
+            return None
+        # Under `grad` an entry that is zero may still vary, and link unknowns that look apart.
+        varies = is_traced(equation)
+        return shared(Structure([known], reduce=reduce and not varies, covers_changes=not varies))
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self._digest == other._digest
+
+    def analysed(self, analysis: Callable[["Structure"], _Analysis]) -> _Analysis:
+        """`analysis(self)`, which is worked out only once."""
+        if analysis not in self._analyses:
+            self._analyses[analysis] = analysis(self)
+        return self._analyses[analysis]
+
+    @functools.cached_property
+    def can_list_couplings(self) -> bool:
+        return self.pattern.count_couplings() <= _MOST_COUPLINGS
+
+    @functools.cached_property
+    def couplings(self) -> scipy.sparse.csr_array:
+        """Which unknown drives which, found from generic values."""
+        random = np.random.default_rng(0)
+        generic = jax.tree.map(lambda mask: mask * random.uniform(1, 2, mask.shape), self.pattern)
+        return scipy.sparse.csr_array(generic.couplings()).astype(bool)
+
+    @functools.cached_property
+    def unknowns(self) -> Unknowns:
+        """Those connected to the trace. The rest cannot affect θ(s)."""
+        if not (self._reduce and self.can_list_couplings):
+            return None
+        connected = connected_to(self.pattern.is_population, self.couplings)
+        return None if connected.all() else np.flatnonzero(connected)
+
+    @property
+    def size(self) -> int:
+        return self.pattern.size if self.unknowns is None else len(self.unknowns)
+
+    @property
+    def entries(self) -> int:
+        """How many numbers may be non-zero."""
+        return sum(int(mask.sum()) for mask in self._masks)
+
+    def fits(self, equation: object) -> bool:
+        """Whether the equation has the type and the shapes that the pattern was found on."""
+        return (
+            isinstance(equation, MasterEquation)
+            and type(equation) is type(self.pattern)
+            and list(map(np.shape, jax.tree.leaves(equation))) == list(map(np.shape, self._masks))
+            and np.array_equal(equation.is_population, self.pattern.is_population)
+        )
+
+    def describes(self, equation: MasterEquation) -> bool:
+        return self.fits(equation) and bool(self.holds(equation))
+
+    def holds(self, equation: MasterEquation) -> Flag:
+        """Whether everything that the pattern takes for zero is zero."""
+        stray: AnyArray = 0
+        for mask, array in zip(self._masks, jax.tree.leaves(detach(equation)), strict=True):
+            if isinstance(array, np.ndarray):
+                stray += abs(array[~mask]).sum()
+            elif (~mask).sum() <= _MOST_SLICED:
+                # One loop over the batch, where a reduction would run over a tiny last axis.
+                stray += sum(abs(array[tuple(index)]) for index in np.argwhere(~mask).tolist())
+            else:
+                stray += jnp.where(mask, 0, abs(array)).sum()
+        return jnp.asarray(stray) == 0
+
+
+@functools.lru_cache(maxsize=8)
+def shared(structure: Structure) -> Structure:
+    """The first structure seen with this pattern, with the analyses that it has already paid for."""
+    return structure

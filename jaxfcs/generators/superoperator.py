@@ -1,0 +1,52 @@
+"""A master equation that is given by its generator, already in the real basis."""
+
+import math
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxfcs.generators.counting import Counting
+from jaxfcs.generators.dense import DenseGenerator
+from jaxfcs.generators.equation import MasterEquation, Unknowns
+from jaxfcs.numerics.types import AnyArray, Flag, Matrix, Vector
+
+
+class SuperoperatorEquation(MasterEquation, eqx.Module):
+    matrix: Matrix
+    magnitude: Matrix
+    jumps: Float[AnyArray, "channels unknowns unknowns"]
+    counting: Counting
+    trace: Vector
+    margin: Float[AnyArray, " 1"]  # negative if the superoperators failed a check
+    damping: Float[AnyArray, " 1"]  # the largest decay rate
+    entries: tuple[int, ...] = eqx.field(static=True)  # the place in ρ of each unknown
+
+    @property
+    def dimension(self) -> int:
+        return math.isqrt(self.entries[-1] + 1)  # every population is among the entries
+
+    @property
+    def is_population(self) -> Bool[np.ndarray, " unknowns"]:
+        return np.array(self.entries) % (self.dimension + 1) == 0
+
+    def margins(self) -> list[AnyArray]:
+        return [self.margin]
+
+    def is_dissipative(self) -> Flag:
+        return self.damping[0] > 0
+
+    def dense(self, unknowns: Unknowns = None) -> DenseGenerator:
+        kept = slice(None) if unknowns is None else unknowns
+
+        def block(array: AnyArray) -> AnyArray:
+            return array[..., kept, :][..., kept]
+
+        return DenseGenerator(
+            block(self.matrix),
+            block(self.magnitude),
+            block(self.jumps),
+            np.ones(len(self.jumps), self.jumps.dtype),
+            self.counting,
+            self.trace[kept],
+        )

@@ -1,0 +1,1 @@
+"""Files as instruments and people save them."""

@@ -1,0 +1,165 @@
+"""Text files as people save them: encodings, delimiters and ways of writing numbers."""
+
+import codecs
+import csv
+import os
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from jaxfcs.status import InputError
+
+LONGEST_PREAMBLE = 1000  # lines; a file with no data by then is refused without reading on
+DELIMITERS = ("\t", ";", ",", "|", " ")
+MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "–", "—"}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_LEGACY = ("cp1252", "cp1253", "cp932", "gbk", "cp949", "big5", "latin-1")
+_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?)|%|//|```)+", re.IGNORECASE)
+_TRAILING_COMMENT = re.compile(r"\s+#\s.*")
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII)
+_NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,' ]*([ed][-+]?\d+)?", re.ASCII | re.IGNORECASE)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '])\d{3}(\1\d{3})*", re.ASCII)
+
+
+def error_at(path: object, line: int, cause: str) -> InputError:
+    return InputError(f"{path}, line {line}: {cause}")
+
+
+def read_bytes(path: str | os.PathLike, limit: int) -> bytes:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the path of a file, got {type(path).__name__}.")
+    file = Path(path).expanduser()
+    with file.open("rb") as stream:
+        data = b"" if file.stat().st_size > limit else stream.read(file.stat().st_size or limit + 1)
+    if max(file.stat().st_size, len(data)) > limit:
+        raise InputError(f"{path} is larger than the limit of {limit // 2**20} MiB.")
+    return data
+
+
+def decodings(path: object, data: bytes, encoding: str | None) -> Iterator[str]:
+    """The text in the encoding that the file declares, or else in each that could be meant."""
+    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    even = data[0:400:2].count(0)
+    odd = data[1:400:2].count(0)
+    if encoding is None and min(even, odd) * 8 < max(even, odd) > len(data[:400]) // 8:
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    for name in [encoding] if encoding else ["utf-8", *_LEGACY]:
+        try:
+            text = data.decode(name)
+        except UnicodeError as error:
+            if encoding:
+                raise InputError(f"{path} is not valid {encoding}: {error}") from None
+            continue
+        except LookupError:
+            raise InputError(f"encoding {name!r} is unknown.") from None
+        if "\0" in text.rstrip("\0"):
+            raise InputError(f"{path} is not a text file. Save it as CSV.")
+        yield text
+        if name == "utf-8":
+            return
+
+
+def lines_of(text: str) -> list[str]:
+    if not text.isascii():
+        text = re.sub("[\ufeff\u200b\u200e\u200f]", "", text).translate({0x2212: "-", 0x2019: "'"})
+        # Superscripts stay as they are, or 10³ would turn into 103.
+        text = re.sub("[^\0-\x7f²³¹⁰⁴-⁹]+", lambda run: unicodedata.normalize("NFKC", run[0]), text)
+    return (
+        text.rstrip("\x1a\0")
+        .replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace("\r", "\n")
+        .split("\n")
+    )
+
+
+def is_comment(line: str) -> bool:
+    return _COMMENT.match(line) is not None
+
+
+def is_blank(line: str) -> bool:
+    return is_comment(line) or not line.strip(' \t,;|"')
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The cells of a line, or of the comment that it is."""
+    line = line[mark.end() :] if (mark := _COMMENT.match(line)) else line
+    line = _TRAILING_COMMENT.sub("", line) if "#" in line else line
+    if '"' not in line:
+        return (
+            line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
+        )
+    line = " ".join(line.split()) if delimiter == " " else line
+    try:
+        return [
+            c.strip() for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        ]
+    except csv.Error:
+        return [line]
+
+
+def looks_numeric(cell: str) -> bool:
+    return _NUMERIC.fullmatch(cell) is not None
+
+
+class Numbers:
+    """Reads the numbers of one file, which must agree on a decimal mark."""
+
+    def __init__(
+        self, path: object, cells: Iterable[str], delimiter: str, decimal: str | None
+    ) -> None:
+        if decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ',', got {decimal!r}.")
+        cells = [cell for cell in cells if "," in cell or "." in cell]
+        self._path = path
+        self._mark = decimal or next(filter(None, map(_decimal_mark, cells)), None)
+        if self._mark is None:
+            # Only numbers such as 1,234 or 1.234: each of these conventions leaves one reading.
+            if not any("," in cell for cell in cells):
+                self._mark = "."
+            elif delimiter == ";" and not any("." in cell for cell in cells):
+                self._mark = ","
+        self._mixed = decimal is None and self._mark == ","
+
+    def read(self, cell: str, line: int, column: str) -> int | float:
+        if cell.isascii() and cell.isdigit() and len(cell) < 40:
+            return int(cell)
+        text = cell.lower().replace("d", "e") if looks_numeric(cell) else ""
+        lone = _GROUPED.fullmatch(text) is not None and text.count(",") + text.count(".") == 1
+        if lone and (
+            self._mark is None or (self._mark not in text and "." in text and self._mixed)
+        ):
+            raise error_at(
+                self._path,
+                line,
+                f"{cell!r} in {column} is ambiguous: its mark may be decimal or separate "
+                "thousands. Pass decimal='.' or decimal=','.",
+            )
+        whole, mark, fraction = text.partition(self._mark or ".")
+        if _GROUPED.fullmatch(whole):
+            whole = re.sub("[., ']", "", whole)
+        plain = whole + ("." if mark else "") + fraction
+        if "." in whole or not _PLAIN.fullmatch(plain) or abs(float(plain)) == float("inf"):
+            hint = (
+                f" with the decimal mark {self._mark!r} used elsewhere"
+                if text and self._mark
+                else ""
+            )
+            raise error_at(self._path, line, f"{cell!r} in {column} is not a finite number{hint}.")
+        return int(plain) if plain.lstrip("+-").isdigit() else float(plain)
+
+
+def _decimal_mark(cell: str) -> str | None:
+    """The decimal mark that a number proves, if it proves one."""
+    if not looks_numeric(cell):
+        return None
+    if grouped := _GROUPED.fullmatch(cell):
+        return {",": ".", ".": ","}.get(grouped[1]) if grouped[2] else None
+    return "," if cell.rfind(",") > cell.rfind(".") else "."

@@ -1,0 +1,1 @@
+"""From a factored generator to numbers with errors: the recursion, θ(s) and propagation."""

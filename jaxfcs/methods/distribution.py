@@ -1,0 +1,81 @@
+"""The distribution of the count, by Fourier transform of its characteristic function."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxfcs.generators.counting import Weights
+from jaxfcs.generators.dense import DenseGenerator
+from jaxfcs.methods.exponential import LinearFlow
+from jaxfcs.numerics.precision import epsilon
+from jaxfcs.numerics.tracing import detach
+from jaxfcs.numerics.types import Flag, Index, Scalar, Vector
+
+_CHECKED_FIELDS = 6  # which are evaluated twice, to measure the round-off
+_ENTRIES_AT_ONCE = 2**16  # of the tilted generators, which then stay in the cache
+
+
+class Distribution(NamedTuple):
+    """P(K, t) at each of `counts`, and the estimated probability that lies outside them."""
+
+    counts: Int[Array, " counts"]
+    probabilities: Float[Array, " counts"]
+    aliasing: Float[Array, ""]
+
+
+def likely_counts(mean: float, variance: float, weights: Weights, widening: int) -> tuple[int, int]:
+    """The lowest and the highest: eight standard deviations and eight jumps to each side."""
+    reach = widening * (8 * math.sqrt(max(variance, 0)) + 8 * max(abs(weights).max(), 1))
+    size = 2 ** math.ceil(math.log2(2 * reach))  # few sizes, so few compilations
+    low = round(mean) - size // 2
+    if weights.min() >= 0:
+        low = max(low, 0)
+    elif weights.max() <= 0:
+        low = min(low, 1 - size)
+    return low, low + size - 1
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def transform(
+    generator: DenseGenerator, start: Vector, t: Scalar, mean: Scalar, low: Index, size: int
+) -> tuple[Distribution, Scalar]:
+    """The distribution on `size` counts from `low`, and its absolute error.
+
+    It is computed on twice that range, so that what would alias lands where it can be seen.
+    """
+    t = jnp.nan_to_num(t)
+    trace = generator.trace
+
+    def characteristic(field: Scalar, is_check: Flag) -> Complex[Array, ""]:
+        bias = generator.bias_matrix(1j * field)
+        flow = LinearFlow.with_sink(generator.matrix + bias, trace, -trace @ bias)
+        return flow.evolve(start, t[None], is_check)[0] @ trace
+
+    checked = np.unique(np.geomspace(1, size, _CHECKED_FIELDS).astype(int))
+    fields = jnp.pi * np.append(np.arange(size + 1), checked) / size
+    is_check = np.arange(len(fields)) > size
+    batch = min(len(fields), max(_ENTRIES_AT_ONCE // len(start) ** 2, 1))
+    batches = [jnp.pad(x, (0, -len(x) % batch)).reshape(-1, batch) for x in (fields, is_check)]
+    found = jax.lax.map(lambda x: jax.vmap(characteristic)(*x), batches).ravel()
+    values = found[: size + 1]
+    error = detach(abs(values[checked] - found[size + 1 : len(fields)]).max())
+
+    margin = size // 2
+    counts = low - margin + jnp.arange(2 * size)
+    wide = jnp.fft.irfft(values, 2 * size)[counts % (2 * size)]
+    inside = slice(margin, margin + size)
+    # What lies farther out still shifts the mean.
+    shift = abs((counts - mean) @ wide) / (2 * size)
+    noise = 10 * (error + epsilon() * abs(mean))
+    aliasing = jnp.maximum(abs(wide.sum() - wide[inside].sum()) + shift - noise, 0)
+
+    weights = generator.counting.weights
+    is_defined = jnp.all(weights == jnp.round(weights)) & (t >= 0)
+    probabilities = wide[inside] - detach(jnp.minimum(wide[inside], 0))
+    probabilities = jnp.where(is_defined, probabilities, jnp.nan)
+    return Distribution(counts[inside], probabilities, detach(aliasing)), error

@@ -1,0 +1,169 @@
+"""Propagators by scaling and squaring (Moler and Van Loan, SIAM Rev. 45, 3, 2003).
+
+`jax.scipy.linalg.expm` is not used: it serves one time only, rounds slow rates away beside fast
+ones, and solves with LAPACK. Here a propagator holds its difference from the identity.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxfcs.numerics.precision import by_precision
+from jaxfcs.numerics.tracing import batch_maximum, detach
+from jaxfcs.numerics.types import AnyArray, Flag, Index, Scalar, Tree, Vector
+
+Square = Inexact[AnyArray, "unknowns unknowns"]
+Rows = Inexact[AnyArray, "times unknowns"]
+
+MOST_DOUBLINGS = 160
+"""Enough for a time of 1e44 in units of the fastest rate."""
+# No entry of a physical propagator exceeds 2. Where one does, a phase has outrun the precision.
+_LARGEST_ENTRY = 16
+# For each stage of the classical Runge–Kutta method: its offset, and its weight.
+_RUNGE_KUTTA = np.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]])
+
+
+class Flow(eqx.Module):
+    """An equation of motion for propagators, which are pytrees that vanish at t = 0."""
+
+    @abc.abstractmethod
+    def at_rest(self) -> Tree: ...
+
+    @abc.abstractmethod
+    def derivative(self, propagator: Tree) -> Tree: ...
+
+    @abc.abstractmethod
+    def doubled(self, propagator: Tree) -> Tree:
+        """The propagator over twice the time."""
+
+    @abc.abstractmethod
+    def fastest_rate(self) -> Scalar: ...
+
+    def halvings(self, t: Scalar) -> Index:
+        """How often to halve t, so that one step of fourth order is exact to round-off."""
+        return jnp.frexp(detach(self.fastest_rate() * t))[1] + int(by_precision(12, 5))
+
+    def over_short_time(self, step: Scalar) -> Tree:
+        return _short_step(self.derivative, self.at_rest(), step)
+
+    def doubled_repeatedly(
+        self, propagator: Tree, count: Index, visit: Callable | None = None, passenger: Tree = None
+    ) -> tuple[Tree, Tree]:
+        """`count` must be one number for a whole batch. Before each doubling, `visit` takes the
+        propagator and the passenger to the next passenger."""
+
+        def advance(propagator: Tree, passenger: Tree) -> tuple[Tree, Tree]:
+            return self.doubled(propagator), visit(propagator, passenger) if visit else None
+
+        # A loop of fixed length, as reverse mode needs, that skips what is not wanted.
+        def if_wanted(carry: tuple[Tree, Tree], k: Index) -> tuple[tuple[Tree, Tree], None]:
+            return jax.lax.cond(k < count, advance, lambda *same: same, *carry), None
+
+        most = count if isinstance(count, int) else MOST_DOUBLINGS
+        return jax.lax.scan(jax.checkpoint(if_wanted), (propagator, passenger), np.arange(most))[0]
+
+
+def _short_step(derivative: Callable[[Tree], Tree], zero: Tree, step: AnyArray) -> Tree:
+    def stage(carry: tuple[Tree, Tree], coefficients: Float[Array, " 2"]) -> tuple[tuple, None]:
+        slope, total = carry
+        offset, weight = coefficients
+        slope = derivative(jax.tree.map(lambda x: offset * step * x, slope))
+        return (slope, jax.tree.map(lambda x, k: x + weight * step * k, total, slope)), None
+
+    (_, total), _ = jax.lax.scan(stage, (zero, zero), jnp.asarray(_RUNGE_KUTTA))
+    return total
+
+
+def conserving(change: Square, trace: Vector, sums: Vector) -> Square:
+    """With the trace of each column put right, by equal relative changes of its populations.
+
+    Otherwise the round-off of a fast rate would act as a slow gain or loss.
+    """
+    share = abs(detach(change)) * trace[:, None]
+    total = share.sum(0)
+    return change - share / jnp.where(total > 0, total, 1) * detach(trace @ change - sums)
+
+
+def has_run_off(change: Square) -> Bool[Array, " unknowns"]:
+    """For each column. Dropping it spares those that it has no link to from its overflow."""
+    return abs(detach(change)).max(0) > _LARGEST_ENTRY
+
+
+class Exponential(NamedTuple):
+    """diag(1 − is_gone) + change. A state is gone once half of it has left, so that neither a small
+    loss nor a small remainder is a difference from one."""
+
+    is_gone: Vector
+    change: Square
+
+    def times(self, rows: Rows) -> Rows:
+        return rows * (1 - self.is_gone) + rows @ self.change.T
+
+
+class LinearFlow(Flow):
+    """dx/dt = M x, where trace · x is conserved."""
+
+    matrix: Square
+    trace: Vector
+
+    @staticmethod
+    def with_sink(
+        matrix: Square, trace: Vector, loss: Inexact[AnyArray, " unknowns"]
+    ) -> "LinearFlow":
+        """One more state collects `loss`, which is −trace · matrix computed without cancellation."""
+        extended = jnp.pad(jnp.vstack([matrix, loss]), [(0, 0), (0, 1)])
+        return LinearFlow(extended, jnp.append(trace, 1))
+
+    def at_rest(self) -> Exponential:
+        return Exponential(jnp.zeros_like(self.trace), jnp.zeros_like(self.matrix))
+
+    def derivative(self, propagator: Exponential) -> Exponential:
+        return Exponential(propagator.is_gone, self.matrix + self.matrix @ propagator.change)
+
+    def doubled(self, propagator: Exponential) -> Exponential:
+        is_gone, change = propagator
+        is_kept = 1 - is_gone
+        change = (is_kept + is_kept[:, None]) * change + change @ change
+        change = conserving(change, self.trace, self.trace * is_gone)
+        has_left = is_kept * (change.diagonal().real < -0.5)
+        is_sound = ~has_run_off(change)
+        return Exponential(
+            jnp.where(is_sound, is_gone + has_left, 1),
+            jnp.where(is_sound, change + jnp.diag(has_left), 0),
+        )
+
+    def fastest_rate(self) -> Scalar:
+        return abs(self.matrix).sum(0).max()
+
+    def evolve(self, start: Vector, times: Float[Array, " times"], is_check: Flag) -> Rows:
+        """For a flow with a sink, which the result leaves out.
+
+        Each time takes the squarings that its binary digits call for. A check takes other steps,
+        so that its round-off is independent.
+        """
+        step = jnp.ldexp(jnp.where(is_check, 0.3, 1).astype(times.dtype), -self.halvings(1.0))
+        steps = jnp.floor(detach(times) / step)
+        count = batch_maximum(jnp.frexp(steps.max(initial=0))[1])
+        # Past the last digit of a long time, what remains of it is only round-off.
+        remainder = times - steps * step
+        remainder -= detach(remainder) * (abs(remainder) > 2 * step)
+
+        def take_digit(power: Exponential, passenger: tuple[Rows, Array]) -> tuple[Rows, Array]:
+            rows, digits = passenger
+            return jnp.where(digits[:, None] % 2 == 1, power.times(rows), rows), jnp.floor(
+                digits / 2
+            )
+
+        shape = len(times), len(self.trace)
+        rows = jnp.broadcast_to(jnp.append(start, 0), shape).astype(self.matrix.dtype)
+        rows += _short_step(lambda x: (rows + x) @ self.matrix.T, 0 * rows, remainder[:, None])
+        _, (rows, left_over) = self.doubled_repeatedly(
+            self.over_short_time(step), count, take_digit, (rows, steps)
+        )
+        return jnp.where(left_over[:, None] == 0, rows[:, :-1], jnp.nan)

@@ -1,0 +1,72 @@
+"""Joint cumulants of several currents: the same recursion, over derivatives in several fields."""
+
+import functools
+import itertools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxfcs.generators.counting import Counting
+from jaxfcs.generators.equation import MasterEquation
+from jaxfcs.methods.cumulants import expand
+from jaxfcs.methods.error_bound import Bounds
+from jaxfcs.methods.verdict import CROSSING, Estimate, conclude, doubt_level, is_zero, zeroed
+from jaxfcs.numerics.orders import Derivatives, Orders
+from jaxfcs.numerics.tracing import detach
+from jaxfcs.numerics.types import AnyArray, StatusCode
+from jaxfcs.solvers.base import Solver
+
+Expand = Callable[[Counting], tuple[tuple[Derivatives, Bounds], StatusCode]]
+
+
+def joint_by(equation: MasterEquation, counting: Counting, order: int, solver: Solver) -> Estimate:
+    run = _compiled_attempt if solver.compiles_whole else _attempt
+    return run(equation, counting, order, solver)
+
+
+def _attempt(equation: MasterEquation, counting: Counting, order: int, solver: Solver) -> Estimate:
+    def expansion(counting: Counting) -> tuple[tuple[Derivatives, Bounds], StatusCode]:
+        return solver.evaluate(functools.partial(expand, order=order, counting=counting), equation)
+
+    return judge_jointly(expansion, counting, order)
+
+
+_compiled_attempt = jax.jit(_attempt, static_argnums=(2, 3))
+
+
+def judge_jointly(expansion: Expand, counting: Counting, order: int) -> Estimate:
+    """The distinct cumulants by rising order. Currents are compared in units of their own."""
+    units = jnp.stack([abs(weights).max() for weights in detach(counting.currents)])
+    units = jnp.where(units > 0, units, 1)
+    scaled = counting.of(*(x / unit for x, unit in zip(counting.currents, units, strict=True)))
+    (theta, bounds), status = expansion(scaled)
+
+    exponents = np.array(Orders(order, len(units)).exponents()[1:])
+    degree = exponents.sum(1)
+    values = jnp.asarray(theta[1:]) * (-1.0) ** degree
+    errors = jnp.asarray(bounds.errors)
+    size = abs(detach(values))
+    vanishes = is_zero(size, errors, jnp.maximum(bounds.full_activity, size.max()))
+    # A cross-correlation may well be small, so it is judged against the largest of its order.
+    peers = jnp.where(degree[:, None] == degree, size, 0).max(1)
+    relative = jnp.where(vanishes, 0, errors / jnp.maximum(size, CROSSING**2 * peers)).max()
+    is_variance = (degree == 2) & (exponents.max(1) == 2)
+    relative = jnp.maximum(relative, doubt_level() * (is_variance & vanishes & (errors > 0)).any())
+    relative = jnp.where((is_variance & (values < -errors)).any(), jnp.inf, relative)
+    unit = (units**exponents).prod(1)
+    return conclude(zeroed(values, vanishes) * unit, errors * unit, relative, status)
+
+
+def as_tensors(values: Float[AnyArray, " distinct"], currents: int, order: int) -> list[AnyArray]:
+    """A symmetric tensor for each order."""
+    place = {exponent: k for k, exponent in enumerate(Orders(order, currents).exponents()[1:])}
+
+    def tensor(rank: int) -> AnyArray:
+        entries = itertools.product(range(currents), repeat=rank)
+        places = [place[tuple(map(entry.count, range(currents)))] for entry in entries]
+        return values[np.reshape(places, (currents,) * rank)]
+
+    return list(map(tensor, range(1, order + 1)))

@@ -1,0 +1,123 @@
+"""uᵀ(A + iω)⁻¹b at many frequencies: one reduction to Hessenberg form, then O(n²) for each.
+
+The method is Laub's, IEEE Trans. Autom. Control 26, 407 (1981).
+"""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxfcs.generators.dense import DenseGenerator
+from jaxfcs.numerics.linalg import invert
+from jaxfcs.numerics.precision import by_precision, epsilon
+from jaxfcs.numerics.tracing import anywhere_in_batch, detach, with_derivatives_of
+from jaxfcs.numerics.types import AnyArray, Index, Matrix, Scalar, Vector
+
+Frequencies = Float[Array, " frequencies"]
+Responses = Complex[AnyArray, " frequencies"]
+
+_FEWEST_TO_REDUCE = 8  # the reduction costs about as much as this many solves
+_STAGES = 4  # each is a loop of its own to compile
+
+
+def traceless_response(
+    generator: DenseGenerator, state: Vector, left: Vector, right: Vector, omega: Frequencies
+) -> tuple[Responses, Float[Array, " frequencies"]]:
+    """uᵀ(W + iω)⁻¹b for a traceless b, and its error where that may matter."""
+    matrix = generator.matrix
+    fixed = detach(generator)
+    damping = abs(fixed.matrix.diagonal()).max()
+    deflated = matrix - damping * jnp.outer(state, generator.trace)
+    # The reduction moves each pole by about ε‖W‖, which matters near one that is about as narrow.
+    blur = epsilon() * abs(fixed.matrix).max() / by_precision(1e-7, 1e-4)
+    is_blurred = ~(blur * abs(invert(detach(deflated))).sum(0).max() < 1)
+    is_suspect = is_blurred & ((abs(omega) < blur) | (damping < by_precision(1e3, 1) * blur))
+    busiest = jnp.argmax(fixed.trace * (fixed.magnitude @ abs(detach(state))))
+
+    def solved(frequency: Scalar) -> tuple[Array, Array]:
+        """With one equation replaced by the trace, which leaves every other entry as it is."""
+        is_replaced = jnp.arange(len(state)) == busiest
+        shifted = matrix + 1j * frequency * jnp.eye(len(state))
+        columns = abs(detach(shifted)).max(0)
+        condition = fixed.trace * epsilon() * jnp.where(columns > 0, columns, damping).min()
+        inverse = invert(jnp.where(is_replaced[:, None], condition, shifted)) * ~is_replaced
+        x = inverse @ right
+        terms = fixed.magnitude @ abs(x) + abs(frequency * x) + abs(right)
+        error = abs(left @ inverse) @ (abs(shifted @ x - right) + epsilon() * terms)
+        return left @ x, detach(error + epsilon() * abs(left) @ abs(x))
+
+    @jax.checkpoint
+    def at(point: tuple[Array, ...]) -> tuple[Array, Array]:
+        frequency, quick, needs_solve = point
+        needs_solve = anywhere_in_batch(needs_solve)
+        return jax.lax.cond(needs_solve, solved, lambda x: (quick, jnp.zeros_like(x)), frequency)
+
+    # A suspect frequency is moved out of harm's way, so that no NaN reaches a gradient.
+    quick = _response(deflated, left, right, jnp.where(is_suspect, damping + blur, omega))
+    return jax.lax.map(at, (omega, quick, is_suspect))
+
+
+def _response(matrix: Matrix, left: Vector, right: Vector, omega: Frequencies) -> Responses:
+    if len(omega) < _FEWEST_TO_REDUCE:
+        return _one_by_one(matrix, left, right, omega)
+    # The reduction has no derivative where its Krylov space closes early.
+    return with_derivatives_of(_one_by_one, _by_hessenberg)(matrix, left, right, omega)
+
+
+def _one_by_one(matrix: Matrix, left: Vector, right: Vector, omega: Frequencies) -> Responses:
+    @jax.checkpoint
+    def at(frequency: Scalar) -> Array:
+        return left @ invert(matrix + 1j * frequency * jnp.eye(len(matrix))) @ right
+
+    return jax.lax.map(at, omega)
+
+
+def _hessenberg(matrix: Matrix) -> Matrix:
+    """By Householder reflections that leave the first coordinate alone; LAPACK's is for CPUs only."""
+    index = jnp.arange(len(matrix))
+
+    def reflect(k: Index, work: Matrix) -> Matrix:
+        column = jnp.where(index > k, work[:, k], 0)
+        column /= jnp.where((largest := abs(column).max()) > 0, largest, 1)
+        normal = column.at[k + 1].add(jnp.copysign(jnp.linalg.norm(column), column[k + 1]))
+        normal *= jnp.where(largest > 0, 2**0.5 / jnp.linalg.norm(normal), 0)
+        from_right = work @ normal
+        from_left = normal @ work
+        from_left -= (from_left @ normal) * normal
+        return work - jnp.outer(from_right, normal) - jnp.outer(normal, from_left)
+
+    return jax.lax.fori_loop(0, len(matrix) - 2, reflect, matrix)
+
+
+def _by_hessenberg(matrix: Matrix, left: Vector, right: Vector, omega: Frequencies) -> Responses:
+    """Eliminates the subdiagonal by columns from the right, carrying one column for each frequency."""
+    size = len(matrix)
+    form = _hessenberg(jnp.block([[jnp.zeros((1, 1)), left[None]], [right[:, None], matrix]]))
+
+    def eliminate(step: Index, column: tuple[Array, ...]) -> tuple[Array, ...]:
+        k = size - step
+        real, imaginary = column
+        pivot = real[k] + 1j * imaginary[k]
+        below = form[k, k - 1]
+        norm = jnp.maximum(abs(pivot), abs(below))
+        keep = -below / norm
+        add = pivot / norm
+        fresh = form[: len(real), k - 1, None]
+        diagonal = (jnp.arange(len(real)) == k - 1)[:, None]
+        return (
+            keep * real + add.real * fresh - diagonal * (add.imag * omega),
+            keep * imaginary + add.imag * fresh + diagonal * (add.real * omega),
+        )
+
+    is_last = (jnp.arange(size + 1) == size)[:, None]
+    column: tuple = jnp.broadcast_to(form[:, size, None], (size + 1, len(omega))), is_last * omega
+    # Rows that are done are dropped a few times along the way, which nearly halves the work.
+    edges = [(size - 1) * stage // _STAGES for stage in range(_STAGES + 1)]
+    for start, stop in itertools.pairwise(edges):
+        column = jax.lax.fori_loop(
+            start, stop, eliminate, tuple(x[: size + 1 - start] for x in column)
+        )
+    top, pivot = (column[0][row] + 1j * column[1][row] for row in (0, 1))
+    return form[1, 0] * top / pivot

@@ -1,0 +1,84 @@
+"""The eigenvalue of largest real part of a tilted generator, without `eig`.
+
+That may tie, has no derivatives of high order, and is not pure JAX on a GPU.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxfcs.numerics.linalg import invert
+from jaxfcs.numerics.precision import by_precision, epsilon
+from jaxfcs.numerics.types import Flag, Index, Matrix, Scalar
+
+_SQUARINGS = 8  # for each shift; the 256th power singles out all but close neighbours
+_MOST_SHIFTS = 400  # each at least halves the distance to θ
+
+
+class _Search(NamedTuple):
+    shift: Scalar
+    power: Matrix
+    error: Scalar
+    done: Flag
+    shifts: Index
+
+
+class _Power(NamedTuple):
+    matrix: Matrix
+    change: Scalar
+    log_radius: Scalar  # an upper bound on that of the resolvent
+    rounding: Scalar
+
+
+def dominant_projector(matrix: Matrix) -> tuple[Matrix, Scalar, Flag]:
+    """A multiple of the projector on it, how far off the search may have ended, and whether it did.
+
+    The eigenvalue θ is real, so it is the nearest to any real shift above it, however many others
+    share its real part. Powers of the resolvent single it out, and their norm bounds θ from
+    above, which gives the next, closer shift. Near an exceptional point the powers drown in
+    round-off, and the bound comes from the resolvent's trace instead.
+    """
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    norm = abs(matrix).sum(0).max()
+    matrix /= jnp.where(norm > 0, norm, 1)
+    one = jnp.ones((), matrix.dtype)
+
+    def square(k: int, power: _Power) -> _Power:
+        squared = power.matrix @ power.matrix
+        size = abs(squared).sum(0).max()
+        change = abs(squared / size - power.matrix).max()
+        rounding = power.rounding / size
+        higher = _Power(
+            squared / size, change, power.log_radius + jnp.log(size) / 2 ** (k + 1), rounding
+        )
+        sound = rounding < by_precision(1e-6, 1e-3)
+        return jax.tree.map(
+            lambda new, old: jnp.where(sound, new, old), higher, power._replace(rounding=rounding)
+        )
+
+    def approach(search: _Search) -> _Search:
+        resolvent = invert(search.shift * eye - matrix)
+        size = abs(resolvent).sum(0).max()
+        trace = jnp.trace(resolvent)
+        start = _Power(resolvent / size, one, jnp.log(size), epsilon() * one)
+        power = jax.lax.fori_loop(0, _SQUARINGS, square, start)
+        distance = jnp.maximum(jnp.exp(-power.log_radius), 1 / trace)
+        finite = jnp.isfinite(size)
+        settled = (power.change <= by_precision(1e-10, 1e-4)) & (power.rounding < 1)
+        # A negative trace means that round-off has carried the shift past θ.
+        unresolved = (distance <= 10 * epsilon() * (abs(search.shift) + epsilon() ** 2)) | (
+            trace < 0
+        )
+        latest = jnp.where(settled, power.matrix, start.matrix)
+        return _Search(
+            search.shift - 0.99 * distance,
+            jnp.where(finite, latest, search.power),
+            jnp.where(settled | ~finite, 0, abs(1 / trace)),
+            settled | unresolved | ~finite,
+            search.shifts + 1,
+        )
+
+    start = _Search(2 * one, eye, one, jnp.bool_(False), jnp.int32(0))
+    end = jax.lax.while_loop(lambda s: ~s.done & (s.shifts < _MOST_SHIFTS), approach, start)
+    return end.power, end.error * norm, end.done

@@ -1,0 +1,203 @@
+"""Quantum-jump trajectories (Dalibard, Castin and Mølmer, Phys. Rev. Lett. 68, 580, 1992).
+
+Each waiting time is found by bisection on the exact no-jump evolution, so there is no time step.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
+from scipy.sparse.csgraph import connected_components
+
+from jaxfcs.generators.equation import MasterEquation
+from jaxfcs.generators.operators import OperatorEquation
+from jaxfcs.generators.real_basis import common_offset
+from jaxfcs.methods.exponential import Exponential, LinearFlow
+from jaxfcs.numerics.precision import epsilon, real_dtype
+from jaxfcs.numerics.types import AnyArray, Flag, Index, Scalar, Vector
+from jaxfcs.status import warn
+
+_JUMPS_PER_CALL = 2**16
+_LARGEST_BIAS = 1e-4  # of a rate; it would take 1e8 clicks to see
+
+
+class Process(NamedTuple):
+    """A real vector that `flow` evolves between jumps, and whose weight is the chance of none."""
+
+    flow: LinearFlow
+    jumps: Float[AnyArray, "jumps ..."]  # matrices; for a classical process, rates
+    trace: Vector | None  # None for a ket, whose weight is its squared norm
+    sources: Int[AnyArray, " jumps"] | None = None  # of a classical jump, the state before
+    targets: Int[AnyArray, " jumps"] | None = None  # and after
+
+    def weight(self, x: Vector) -> Scalar:
+        return (x * (x if self.trace is None else self.trace)).sum(-1)
+
+    def jump(self, x: Vector, uniform: Scalar) -> tuple[Vector, Index]:
+        def draw(rates: Float[Array, " jumps"]) -> Index:
+            cumulative = jnp.cumsum(rates)
+            return jnp.minimum((cumulative <= uniform * cumulative[-1]).sum(), len(rates) - 1)
+
+        if self.targets is not None:
+            chosen = draw(self.jumps * x[self.sources])
+            return (jnp.arange(len(x)) == self.targets[chosen]).astype(x.dtype), chosen
+        outcomes = self.jumps @ x
+        chosen = draw(self.weight(outcomes))
+        weight = self.weight(outcomes[chosen])
+        return outcomes[chosen] / (jnp.sqrt(weight) if self.trace is None else weight), chosen
+
+
+class Unravelling(NamedTuple):
+    process: Process
+    start: Vector
+    channels: Int[np.ndarray, " jumps"]
+    weights: Float[np.ndarray, " jumps"]
+    rate: float  # of all jumps, on average
+
+    @staticmethod
+    def on_kets(
+        equation: OperatorEquation, density: Complex[np.ndarray, "d d"], key: PRNGKeyArray
+    ) -> "Unravelling":
+        def on_real_vectors(x: np.ndarray) -> np.ndarray:
+            return np.block([[x.real, -x.imag], [x.imag, x.real]])
+
+        populations, kets = np.linalg.eigh(density)
+        ket = kets[:, jax.random.choice(key, len(kets), p=populations.clip(0))]
+        jumps = np.sqrt(equation.rates)[:, None, None] * (equation.l_real + 1j * equation.l_imag)
+        real, imaginary = equation.no_jump_part()
+        drift = np.array(real + 1j * imaginary)
+        drift += 1j * np.diag(_idle_energies(drift, jumps))
+        rate = -2 * np.trace((drift + drift.conj().T) / 2 @ density).real
+        if epsilon() * abs(drift).max() > _LARGEST_BIAS * rate > 0:
+            warn(
+                "the record may be biased: the Hamiltonian is so much faster than the jumps that "
+                "its round-off acts as a rate. Use a rotating frame."
+            )
+        flow = LinearFlow(on_real_vectors(drift), np.zeros(2 * len(drift), real_dtype()))
+        weights = np.asarray(equation.counting.weights)
+        start = np.concatenate([ket.real, ket.imag])
+        process = Process(flow, on_real_vectors(jumps), None)
+        return Unravelling(process, start, np.arange(len(weights)), weights, rate)
+
+    @staticmethod
+    def on_states(equation: MasterEquation, state: Vector) -> "Unravelling":
+        generator = equation.dense()
+        weights = np.asarray(equation.counting.weights)
+        jumping = generator.counted(
+            weights != 0 if equation.is_classical else np.ones_like(weights)
+        )
+        loss = generator.trace @ jumping
+        flow = LinearFlow.with_sink(generator.matrix - jumping, generator.trace, loss)
+        trace = np.append(generator.trace, 0)
+        start = np.append(state, 0)
+        rate = float(loss @ state)
+        if not equation.is_classical:
+            jumps = np.pad(generator.jumps, [(0, 0), (0, 1), (0, 1)])
+            channels = np.arange(len(weights))
+            return Unravelling(Process(flow, jumps, trace), start, channels, weights, rate)
+
+        is_listed = np.array(generator.jumps * weights != 0)
+        is_listed[0, 0, 0] = True  # it never fires, but keeps the list from being empty
+        channels, targets, sources = np.nonzero(is_listed)
+        process = Process(flow, generator.jumps[is_listed], trace, sources, targets)
+        return Unravelling(process, start, channels, weights[is_listed], rate)
+
+    def run(self, duration: float, key: PRNGKeyArray) -> tuple[np.ndarray, np.ndarray]:
+        """The time of each counted jump, and which jump it was."""
+        ladder = _ladder(self.process.flow, duration)
+        time = np.zeros((), real_dtype())
+        state = self.start
+        times = []
+        chosen = []
+        while time < duration:
+            key, subkey = jax.random.split(key)
+            record = _advance(self.process, ladder, duration, time, state, subkey)
+            time = record.time
+            state = record.state
+            at, which = (np.asarray(x)[: int(record.jumps)] for x in (record.times, record.chosen))
+            is_counted = (self.weights[which] != 0) & (at < duration)
+            times.append(at[is_counted])
+            chosen.append(which[is_counted])
+        return np.concatenate(times), np.concatenate(chosen)
+
+
+def _idle_energies(
+    drift: Complex[np.ndarray, "d d"], jumps: Complex[np.ndarray, "jumps d d"]
+) -> Float[np.ndarray, " d"]:
+    """For each basis state, an energy that only turns the phase of the whole ket.
+
+    If jumps take each set of coupled states into one such set, the ket never straddles two.
+    """
+    energies = -drift.imag.diagonal()
+    count, block = connected_components(drift != 0, directed=False)
+    members = 1.0 * (block == np.arange(count)[:, None])
+    targets = members @ abs(jumps) @ members.T > 0
+    if targets.sum(1).max() > 1 or targets.sum(2).max() > 1:
+        return np.full(len(drift), common_offset(energies))
+    return energies[members.argmax(1)][block]
+
+
+class _Ladder(NamedTuple):
+    """Times that halve from the whole duration down to its last digit, and a propagator for each."""
+
+    steps: Float[Array, " levels"]
+    propagators: Exponential
+
+
+@jax.jit
+def _ladder(flow: LinearFlow, duration: float) -> _Ladder:
+    steps = duration * 0.5 ** np.arange(np.finfo(real_dtype()).nmant, dtype=real_dtype())
+    halvings = flow.halvings(steps[-1]).clip(0)
+    shortest = flow.over_short_time(jnp.ldexp(steps[-1], -halvings))
+    lowest, _ = flow.doubled_repeatedly(shortest, halvings)
+    _, rungs = jax.lax.scan(
+        lambda rung, _: (flow.doubled(rung), rung), lowest, length=len(steps), reverse=True
+    )
+    return _Ladder(steps, rungs)
+
+
+class _Record(NamedTuple):
+    time: Scalar
+    state: Vector
+    jumps: Index
+    times: Float[Array, " jumps"]
+    chosen: Int[Array, " jumps"]
+
+
+@jax.jit
+def _advance(
+    process: Process,
+    ladder: _Ladder,
+    duration: float,
+    time: Scalar,
+    state: Vector,
+    key: PRNGKeyArray,
+) -> _Record:
+    uniforms = jax.random.uniform(key, (_JUMPS_PER_CALL, 2))
+    is_gone, changes = ladder.propagators
+
+    def next_jump(record: _Record) -> _Record:
+        survival, choice = uniforms[record.jumps]
+
+        def descend(level: Index, reached: tuple[Scalar, Vector]) -> tuple[Scalar, Vector]:
+            waited, x = reached
+            later = x * (1 - is_gone[level]) + (changes[level] * x).sum(1)
+            survives = process.weight(later) > survival
+            return waited + survives * ladder.steps[level], jnp.where(survives, later, x)
+
+        start = ladder.steps[-1] / 2, record.state
+        waited, state = jax.lax.fori_loop(0, len(ladder.steps), descend, start)
+        state, which = process.jump(state, choice)
+        time = record.time + waited
+        times = record.times.at[record.jumps].set(time)
+        return _Record(
+            time, state, record.jumps + 1, times, record.chosen.at[record.jumps].set(which)
+        )
+
+    def goes_on(record: _Record) -> Flag:
+        return (record.time < duration) & (record.jumps < _JUMPS_PER_CALL)
+
+    empty = _Record(time, state, 0, jnp.zeros(_JUMPS_PER_CALL), jnp.zeros(_JUMPS_PER_CALL, int))
+    return jax.lax.while_loop(goes_on, next_jump, empty)

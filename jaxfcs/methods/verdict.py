@@ -1,0 +1,128 @@
+"""From error bounds to a status."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
+
+from jaxfcs.methods.error_bound import Bounds
+from jaxfcs.numerics.orders import Derivatives
+from jaxfcs.numerics.precision import by_precision
+from jaxfcs.numerics.tracing import detach
+from jaxfcs.numerics.types import AnyArray, Flag, Scalar, StatusCode, Tree
+from jaxfcs.status import Status, first_failure, has_value
+
+CROSSING = 1e-2
+"""A value this far below what its neighbours suggest is passing through zero, and is judged as if
+it were this large."""
+
+
+def warning_level() -> float:
+    return by_precision(1e-6, 1e-3)
+
+
+def retry_level() -> float:
+    """The estimated relative error above which a more careful solve is worth its cost."""
+    return by_precision(1e-9, 1e-3)
+
+
+def doubt_level() -> float:
+    """Between those two, for a count that seems to stand still but may hide a very slow current."""
+    return by_precision(1e-7, 0.0)
+
+
+def is_zero(size: Scalar, error: Scalar, full_activity: Scalar) -> Flag:
+    """Within its error, and that error negligible beside the rates that are counted."""
+    return (size <= error) & (error <= by_precision(1e-9, 1e-4) * full_activity)
+
+
+def zeroed(values: AnyArray, is_round_off: Bool[AnyArray, "..."]) -> AnyArray:
+    """Round-off has no sign to show. Derivatives are left as they are."""
+    return values - detach(jnp.where(is_round_off, values, 0))
+
+
+class Estimate(NamedTuple):
+    """What one attempt gives, for one point or for a batch."""
+
+    values: Tree
+    error: Float[AnyArray, "*points values"]
+    status: Int[AnyArray, "*points"]
+    relative_error: Float[AnyArray, "*points"]  # the worst of any value
+
+    def is_settled(self) -> Bool[AnyArray, "*points"]:
+        """Whether no other solver is worth trying."""
+        is_final = self.status == Status.INVALID_INPUT.value
+        is_final |= self.status == Status.UNSTABLE.value
+        return is_final | (
+            (self.status == Status.OK.value) & (self.relative_error <= retry_level())
+        )
+
+    def improves_on(self, other: "Estimate") -> Bool[AnyArray, "*points"]:
+        both_in_doubt = self.relative_error == doubt_level()
+        both_in_doubt &= other.relative_error == doubt_level()
+        is_better = self.relative_error < other.relative_error
+        is_better |= both_in_doubt & (self.error.max(-1) < other.error.max(-1))
+        return (is_better & has_value(self.status)) | ~has_value(other.status)
+
+
+def conclude(
+    values: AnyArray, error: AnyArray, relative_error: Scalar, status: StatusCode
+) -> Estimate:
+    """With the verdict on the error added to `status`, and NaN wherever there is no value."""
+    status = first_failure(status, (~(relative_error <= warning_level()), Status.INACCURATE))
+
+    def masked(array: AnyArray) -> AnyArray:
+        return jnp.where(has_value(status), jnp.asarray(array), jnp.nan)
+
+    relative_error = jnp.where(jnp.isnan(relative_error), jnp.inf, relative_error)
+    return Estimate(masked(values), detach(masked(error)), status, relative_error)
+
+
+class _Scales(NamedTuple):
+    """What the lower orders suggest for the next."""
+
+    expected: Scalar
+    previous: Scalar  # negative before the first order
+    full_activity: Scalar
+    worst_error: Scalar
+
+
+@jax.jit
+def judge(theta: Derivatives, bounds: Bounds, unit: Scalar, status: StatusCode) -> Estimate:
+    """Cumulants with a relative error that a zero or a zero crossing does not inflate."""
+
+    def next_order(scales: _Scales, found: tuple[Scalar, Scalar]) -> tuple[_Scales, Flag]:
+        size, error = found
+        scale = jnp.maximum(size, CROSSING * scales.expected)
+        vanishes = is_zero(size, error, scales.full_activity)
+        worst = jnp.maximum(scales.worst_error, jnp.where(vanishes, 0, error / scale))
+        scale = jnp.where(scales.previous < 0, scales.expected, scale)
+        growth = jnp.maximum(jnp.where(scales.previous > 0, scale / scales.previous, 0), unit)
+        return _Scales(scale * growth, scale, scales.full_activity * unit, worst), vanishes
+
+    unit = detach(unit)
+    errors, activity, full_activity = bounds
+    if len(errors) > 1:
+        # Counts that are taken straight back add to neither the mean nor the noise.
+        noise = abs(detach(theta[2])) / jnp.where(unit > 0, unit, 1)
+        activity = jnp.minimum(activity, jnp.maximum(abs(detach(theta[1])), noise))
+    one = jnp.ones_like(bounds.activity)
+    scales = _Scales(activity * one, -one, full_activity * one, 0 * one)
+    cumulants: Derivatives = []
+    if isinstance(errors, list):  # written out, so that a batch takes it in one fused loop
+        for n, error in enumerate(errors, 1):
+            value = -theta[n] if n % 2 else theta[n]
+            scales, vanishes = next_order(scales, (abs(detach(value)), error))
+            cumulants.append(zeroed(value, vanishes))
+    else:
+        cumulants = jnp.asarray(theta[1:]) * (-1.0) ** jnp.arange(1, len(theta))
+        scales, vanishes = jax.lax.scan(next_order, scales, (abs(detach(cumulants)), errors))
+        cumulants = zeroed(cumulants, vanishes)
+
+    last = min(len(errors), 2) - 1
+    stands_still = (cumulants[last] == 0) & (errors[last] > 0)
+    worst = jnp.maximum(scales.worst_error, doubt_level() * stands_still)
+    if len(errors) > 1:
+        worst = jnp.where(cumulants[1] < 0, jnp.inf, worst)  # no variance is negative
+    return conclude(cumulants, errors, worst, status)

@@ -1,0 +1,160 @@
+"""Tilted evolution over a finite time, as a power series in the counting field."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxfcs.generators.dense import DenseGenerator
+from jaxfcs.methods.exponential import MOST_DOUBLINGS, Flow, conserving, has_run_off
+from jaxfcs.methods.verdict import CROSSING, warning_level
+from jaxfcs.numerics import series
+from jaxfcs.numerics.series import Series
+from jaxfcs.numerics.taylor import to_derivatives
+from jaxfcs.numerics.tracing import batch_maximum, detach
+from jaxfcs.numerics.types import AnyArray, Flag, Index, Matrix, Number, Scalar, Tree, Vector
+
+Cumulants = Float[Array, "*times order"]
+
+
+class CountingFlow(Flow):
+    """A flow from a given start, whose propagators are series in u for the field s − u."""
+
+    may_diverge: ClassVar[bool] = False
+
+    @property
+    @abc.abstractmethod
+    def order(self) -> int: ...
+
+    @abc.abstractmethod
+    def log_generating(self, propagator: Tree) -> Series:
+        """The series of ln⟨e^((u − s)K)⟩."""
+
+    @abc.abstractmethod
+    def final_state(self, propagator: Tree) -> Tree: ...
+
+    @abc.abstractmethod
+    def counting_rate(self) -> Scalar:
+        """The scale of what is counted, against which a cumulant may be called zero."""
+
+    @abc.abstractmethod
+    def memory(self, propagator: Tree, in_use: Bool[AnyArray, "..."]) -> Scalar:
+        """How much the final state still depends on the initial one."""
+
+
+@jax.jit
+def window_cumulants(
+    flow: CountingFlow, t: Float[Array, "*times"], extra_halvings: Index
+) -> Cumulants:
+    """Of the count between the times 0 and t."""
+
+    def at(t: Scalar) -> Float[Array, " order"]:
+        # The n-th cumulant of a short window is of order tⁿ, so even that must be subdivided.
+        needed = (
+            jnp.maximum(flow.halvings(t), flow.halvings(0.0)) + flow.order // 2 + extra_halvings
+        )
+        count = batch_maximum(needed.clip(max=MOST_DOUBLINGS))
+        shortest = flow.over_short_time(t * jnp.ldexp(1.0, -count))
+        propagator, _ = flow.doubled_repeatedly(shortest, count)
+        values = to_derivatives(flow.log_generating(propagator)[1:])
+        return jnp.where(needed <= MOST_DOUBLINGS, values, jnp.nan)
+
+    is_valid = jnp.isfinite(t) & (t >= 0)
+    values = jnp.vectorize(at, signature="()->(n)")(jnp.where(is_valid, t, 0))
+    return jnp.where(is_valid[..., None], values, jnp.nan)
+
+
+def checked_window_cumulants(
+    flow: CountingFlow, t: Float[Array, "*times"]
+) -> tuple[Cumulants, Flag]:
+    """With whether they agree with a second evaluation, whose round-off is independent."""
+    values = window_cumulants(flow, t, 0)
+    return values, _agree(detach(values), window_cumulants(detach(flow), detach(t), 3))
+
+
+@jax.jit
+def _agree(values: Cumulants, again: Cumulants) -> Flag:
+    padded = jnp.pad(abs(values), [(0, 0)] * (values.ndim - 1) + [(1, 1)])
+    is_first = np.arange(values.shape[-1]) == 0
+    neighbours = jnp.where(is_first, padded[..., 2:], padded[..., :-2])
+    scale = jnp.maximum(abs(values), CROSSING * neighbours)
+    allowed = jnp.maximum(warning_level() * scale / 10, warning_level() ** 2)
+    has_positive_variance = (values >= -allowed)[..., 1:2].all()
+    return (abs(values - again) <= allowed).all() & has_positive_variance
+
+
+class _Normalised(NamedTuple):
+    """The propagator is e^log_scale (1 + change), and 1 + change keeps the trace of the start.
+
+    Moments grow as tⁿ and cumulants as t; carrying the logarithm spares that cancellation.
+    """
+
+    change: Series
+    log_scale: Series
+
+
+class FiniteFlow(CountingFlow):
+    matrix: Matrix
+    bias: Series
+    trace: Vector
+    start: Vector
+    at_zero: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(generator: DenseGenerator, start: Vector, order: int, s: Number = None) -> "FiniteFlow":
+        bias = jnp.stack(list(map(generator.counted, generator.counting.series(order, s))))
+        return FiniteFlow(generator.matrix, bias, generator.trace, start, s is None)
+
+    @property
+    def order(self) -> int:
+        return len(self.bias) - 1
+
+    def at_rest(self) -> _Normalised:
+        return _Normalised(jnp.zeros_like(self.bias), jnp.zeros_like(self.bias[:, 0, 0]))
+
+    def _whole(self, change: Series) -> Series:
+        return change.at[0].add(jnp.eye(len(self.matrix)))
+
+    def derivative(self, propagator: _Normalised) -> _Normalised:
+        whole = self._whole(propagator.change)
+        state = whole @ self.start
+        # Dividing by the trace, which should be one, keeps a deviation from growing.
+        excess = -(self.trace @ propagator.change @ self.start)[:, None, None]
+        counted = series.product(self.trace @ self.bias, state, "a,a->")
+        growth = counted + series.product(counted, series.geometric(excess, False), ",ab->")
+        shifted = self.bias.at[0].add(self.matrix) - growth[:, None, None] * jnp.eye(
+            len(self.matrix)
+        )
+        return _Normalised(series.product(shifted, whole), growth)
+
+    def doubled(self, propagator: _Normalised) -> _Normalised:
+        change = 2 * propagator.change + series.product(propagator.change, propagator.change)
+        if self.at_zero:
+            change = change.at[0].set(conserving(change[0], self.trace, 0 * self.trace))
+            forgotten = -self._whole(jnp.zeros_like(change))
+            change = jnp.where(has_run_off(change[0]), forgotten, change)
+        excess = -(self.trace @ change @ self.start)[:, None, None]
+        correction = series.geometric(excess, False)
+        change += series.product(correction[:, 0, 0], self._whole(change), ",ab->ab")
+        gained = series.log_det_one_minus(excess, correction, False)
+        return _Normalised(change, 2 * propagator.log_scale + gained)
+
+    def log_generating(self, propagator: _Normalised) -> Series:
+        return propagator.log_scale
+
+    def fastest_rate(self) -> Scalar:
+        return (abs(self.matrix) + abs(self.bias).max(0)).sum(0).max()
+
+    def counting_rate(self) -> Scalar:
+        return abs(self.bias).max()
+
+    def memory(self, propagator: _Normalised, in_use: Bool[AnyArray, "..."]) -> Scalar:
+        whole = self._whole(propagator.change)[0]
+        return (abs(whole - jnp.outer(whole @ self.start, self.trace @ whole)) * in_use).max()
+
+    def final_state(self, propagator: _Normalised) -> Vector:
+        return self._whole(propagator.change)[0] @ self.start

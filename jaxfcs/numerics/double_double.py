@@ -1,0 +1,67 @@
+"""Unevaluated sums of two floats, for residuals in twice the working precision.
+
+The arithmetic is Dekker's, Numer. Math. 18, 224 (1971).
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Float
+
+from jaxfcs.numerics.types import AnyArray
+
+Floats = Float[AnyArray, "..."]
+
+
+class DoubleDouble(eqx.Module):
+    high: Floats
+    low: Floats
+
+    @staticmethod
+    def of(x: Floats) -> "DoubleDouble":
+        return DoubleDouble(x, jnp.zeros_like(x))
+
+    def __add__(self, other: "DoubleDouble") -> "DoubleDouble":
+        total = two_sum(self.high, other.high)
+        return two_sum(total.high, total.low + (self.low + other.low))
+
+    def __mul__(self, factor: Floats | float) -> "DoubleDouble":
+        """Times an array, or times a Python number that must be ± a power of two."""
+        if isinstance(factor, int | float):
+            return DoubleDouble(self.high * factor, self.low * factor)
+        product = two_product(self.high, factor)
+        return DoubleDouble(product.high, product.low + self.low * factor)
+
+    def __sub__(self, other: "DoubleDouble") -> "DoubleDouble":
+        return self + other * -1
+
+    def sum(self) -> "DoubleDouble":
+        """Over the first axis."""
+        zero = DoubleDouble.of(jnp.zeros_like(self.high[0]))
+        return lax.scan(lambda total, term: (total + term, None), zero, self)[0]
+
+    def rounded(self) -> Floats:
+        return self.high + self.low
+
+
+def two_sum(a: Floats, b: Floats) -> DoubleDouble:
+    total = a + b
+    from_b = total - a
+    return DoubleDouble(total, (a - (total - from_b)) + (b - from_b))
+
+
+def two_product(a: Floats, b: Floats) -> DoubleDouble:
+    # Every product here is exact, so it cannot matter which of them XLA turns into an FMA.
+    a_high, a_low = _halves(a)
+    b_high, b_low = _halves(b)
+    total = two_sum(a_high * b_high, a_high * b_low + a_low * b_high)
+    return DoubleDouble(total.high, total.low + a_low * b_low)
+
+
+def _halves(x: Floats) -> tuple[Floats, Floats]:
+    """Rounds on the bits: Dekker's arithmetic split does not survive FMA contraction."""
+    info = jnp.finfo(x.dtype)
+    dropped = (info.nmant + 2) // 2
+    bits = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}"))
+    high = lax.bitcast_convert_type((bits + 2 ** (dropped - 1)) & -(2**dropped), x.dtype)
+    return high, x - high

@@ -1,0 +1,213 @@
+"""Small dense linear algebra that is safe and quick under `vmap`.
+
+jaxlib's batched LAPACK calls wait on the thread pool that they run in, so a program hangs once as
+many of them run at the same time as there are cores. On a CPU none is ever made from here,
+which is why neither Lineax nor `jax.scipy.linalg` is used.
+"""
+
+import contextlib
+import functools
+import itertools
+import threading
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import threadpoolctl
+from jax import lax
+from jaxtyping import Array, Inexact, Int
+
+from jaxfcs.numerics.precision import epsilon
+from jaxfcs.numerics.settings import full_precision, on_cpu
+from jaxfcs.numerics.types import Flag, Index, Scalar, Vector
+
+Square = Inexact[Array, "n n"]
+
+_LARGEST_GAUSS_JORDAN = 16  # beyond it, LAPACK one matrix at a time is quicker
+_LEAST_BLOCK = 64  # smaller blocks leave a solve more calls than work
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+_blas_lock = threading.Lock()
+_blas_limits: list = []  # one for each thread that is inside `single_threaded_blas`
+
+
+@contextlib.contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """For when the cores have other work, against which LAPACK's threads would only spin.
+
+    The limit belongs to the process, so the last thread to leave restores what the first found.
+    """
+    with _blas_lock:
+        _blas_limits.append(_thread_pools().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_limits.pop().restore_original_limits()
+
+
+def take(values: Array, index: Index) -> Array:
+    """values[index] for indices known to be in range, which spares the checks."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def unbatched(function: Callable) -> Callable:
+    """On a CPU, `function` takes the members of a batch in turn. It is not differentiable."""
+    return jax.custom_batching.sequential_vmap(function) if on_cpu() else function
+
+
+@jax.custom_jvp
+def invert(matrix: Square) -> Square:
+    if len(matrix) == 1:
+        return 1 / matrix
+    if on_cpu() and len(matrix) <= _LARGEST_GAUSS_JORDAN:
+        return _gauss_jordan(matrix)
+    return unbatched(_invert_by_lu)(matrix)
+
+
+@invert.defjvp
+@full_precision
+def _invert_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Array, Array]:
+    inverse = invert(*primals)
+    return inverse, -inverse @ tangents[0] @ inverse
+
+
+def invert_each(matrices: Inexact[Array, "stack n n"], scale: Scalar) -> Array:
+    """The inverses of a stack, or of nearby matrices where they are singular. Not differentiable.
+
+    A pivot that is round-off beside `scale` is raised to where refinement mends it fastest.
+    """
+    return jax.vmap(unbatched(_invert_by_lu), (0, None))(matrices, scale)
+
+
+def _invert_by_lu(matrix: Square, scale: Scalar | None = None) -> Array:
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    if on_cpu():
+        # Beside the matrix, the identity becomes L⁻¹P, and no loop is compiled to permute it.
+        factors, forward = jnp.hsplit(lax.linalg.lu(jnp.hstack([matrix, eye]))[0], 2)
+    else:
+        factors, _, order = lax.linalg.lu(matrix)
+        forward = _invert_triangle(factors, True, eye[order])
+    if scale is not None:
+        lost = abs(factors) < eye * (epsilon() ** 0.75 * scale)
+        factors = jnp.where(lost, epsilon() ** 0.5 * scale, factors)
+    return _invert_triangle(factors, False, forward)
+
+
+def _gauss_jordan(matrix: Square) -> Array:
+    """In place with partial pivoting. Rows stay where they are, and are put in order at the end."""
+    size = len(matrix)
+    index = jnp.arange(size, dtype=jnp.int32)
+
+    def eliminate(k: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        work, step_of_row = carry
+        column = lax.dynamic_index_in_dim(work, k, 1, keepdims=False)
+        chosen = lax.argmax(jnp.where(step_of_row == size, abs(column), -1), 0, jnp.int32)
+        row = take(work, chosen)
+        row = jnp.where(index == k, 1, row) / lax.dynamic_index_in_dim(row, k, keepdims=False)
+        is_chosen = index == chosen
+        kept = work * (1 - is_chosen.astype(work.dtype))[:, None] * (index != k).astype(work.dtype)
+        work = kept - jnp.where(is_chosen, -1, column)[:, None] * row
+        return work, jnp.where(is_chosen, jnp.int32(k), step_of_row)
+
+    work, step_of_row = lax.fori_loop(
+        0, size, eliminate, (matrix, jnp.full_like(index, size)), unroll=2
+    )
+    return work[_inverse_permutation(step_of_row)][:, step_of_row]
+
+
+def _inverse_permutation(order: Int[Array, " n"]) -> Array:
+    return jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
+
+
+def _lu(matrix: Square) -> tuple[Array, Array]:
+    factors, pivots = unbatched(lambda m: tuple(lax.linalg.lu(m)[:2]))(matrix)
+    return factors, lax.linalg.lu_pivots_to_permutation(pivots, len(matrix))
+
+
+def _invert_triangle(factors: Square, lower: bool, rhs: Array | None = None) -> Array:
+    rhs = jnp.eye(len(factors), dtype=factors.dtype) if rhs is None else rhs
+    return lax.linalg.triangular_solve(
+        factors, rhs, left_side=True, lower=lower, unit_diagonal=lower
+    )
+
+
+class BlockLU(NamedTuple):
+    """LU factors with their diagonal blocks inverted, so that a solve is a few products."""
+
+    order: Int[Array, " n"]
+    lower: list[tuple[Array, Array]]  # for each block of rows: its panel, its inverse
+    upper: list[tuple[Array, Array]]
+
+    @staticmethod
+    def of(matrix: Square, blocks: int) -> "BlockLU":
+        factors, order = _lu(matrix)
+        edges = [len(matrix) * k // blocks for k in range(blocks + 1)]
+        invert_both = unbatched(lambda m: (_invert_triangle(m, True), _invert_triangle(m, False)))
+        lower = []
+        upper = []
+        for start, stop in itertools.pairwise(edges):
+            of_lower, of_upper = invert_both(factors[start:stop, start:stop])
+            lower.append((factors[start:stop, :start], of_lower))
+            upper.append((factors[start:stop, stop:], of_upper))
+        return BlockLU(order, lower, upper)
+
+    def solve(self, rhs: Vector) -> Vector:
+        rhs = rhs[self.order]
+        forward = backward = rhs[:0]
+        for panel, inverse in self.lower:
+            own = rhs[len(forward) : len(forward) + len(inverse)]
+            forward = jnp.concatenate([forward, inverse @ (own - panel @ forward)])
+        for panel, inverse in reversed(self.upper):
+            stop = len(rhs) - len(backward)
+            own = forward[stop - len(inverse) : stop]
+            backward = jnp.concatenate([inverse @ (own - panel @ backward), backward])
+        return backward
+
+
+def lu_factors(matrix: Square, most_blocks: int = 4) -> Square | BlockLU:
+    """Triangular solves batch badly, so the factors are inverted, whole or block by block."""
+    blocks = min(len(matrix) // _LEAST_BLOCK, most_blocks)
+    return BlockLU.of(matrix, blocks) if blocks > 1 else invert(matrix)
+
+
+def lu_solve(factors: Square | BlockLU, rhs: Vector, transposed: bool) -> Vector:
+    if not isinstance(factors, BlockLU):
+        return rhs @ factors if transposed else factors @ rhs
+    return jax.linear_transpose(factors.solve, rhs)(rhs)[0] if transposed else factors.solve(rhs)
+
+
+def power_of_two_near(x: Scalar) -> Scalar:
+    """A scale that multiplies exactly; one for zero."""
+    return jnp.ldexp(jnp.ones_like(x), jnp.frexp(x)[1])
+
+
+def is_positive_definite(matrix: Square) -> Flag:
+    """For a symmetric matrix: whether elimination meets only positive pivots."""
+
+    def eliminate(k: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        work, positive = carry
+        return work - jnp.outer(work[k] / work[k, k], work[k]), positive & (work[k, k] > 0)
+
+    return lax.fori_loop(0, len(matrix), eliminate, (matrix, jnp.bool_(True)))[1]
+
+
+@jax.custom_jvp
+def log_determinant(matrix: Square) -> Scalar:
+    """NaN where the determinant is negative."""
+    if len(matrix) == 1:
+        return jnp.log(matrix[0, 0])
+    sign, logarithm = unbatched(lambda m: tuple(jnp.linalg.slogdet(m)))(matrix)
+    return jnp.where(sign > 0, logarithm, jnp.nan)
+
+
+@log_determinant.defjvp
+@full_precision
+def _log_determinant_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Array, Array]:
+    return log_determinant(*primals), (invert(*primals).T * tangents[0]).sum()

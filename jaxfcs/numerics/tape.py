@@ -1,0 +1,146 @@
+"""Symbolic scalars that know their zeros, for NumPy arrays of objects.
+
+Matrix code run on such arrays is unrolled onto a tape: a product with a structural zero records
+nothing, constants are folded, and a repeated operation is recorded once.
+"""
+
+import functools
+from collections.abc import Hashable
+
+import numpy as np
+
+from jaxfcs.numerics.types import AnyArray, Number
+
+Operand = int | float
+"""An int is the position of an earlier entry of the tape; a float is a constant."""
+
+
+class Tape:
+    """A straight-line program. Each entry is the name of an operation and its operands."""
+
+    def __init__(self) -> None:
+        self.entries: list[tuple[str, tuple[Operand, ...]]] = []
+        self._positions: dict[Hashable, int] = {}
+
+    def input(self) -> "Symbol":
+        self.entries.append(("input", ()))
+        return Symbol(self, len(self.entries) - 1)
+
+    def record(self, operation: str, *operands: Operand) -> int:
+        if operation in ("add", "mul"):
+            operands = tuple(sorted(operands, key=lambda x: (isinstance(x, float), x)))
+        key = (operation, operands, tuple(map(type, operands)))
+        if key not in self._positions:
+            self._positions[key] = len(self.entries)
+            self.entries.append((operation, operands))
+        return self._positions[key]
+
+    def operand(self, x: Number) -> Operand:
+        if not isinstance(x, Symbol):
+            return float(x)
+        return x.position if x.sign > 0 else self.record("neg", x.position)
+
+
+class Symbol:
+    """± an entry of a tape. The sign is kept apart so that a negation costs nothing."""
+
+    __slots__ = ("position", "positive", "sign", "tape")
+
+    def __init__(self, tape: Tape, position: int, sign: int = 1, positive: bool = False) -> None:
+        self.tape = tape
+        self.position = position
+        self.sign = sign
+        self.positive = positive
+
+    def _new(self, name: str, *operands: Operand, sign: int, positive: bool = False) -> "Symbol":
+        return Symbol(self.tape, self.tape.record(name, *operands), sign, positive)
+
+    def __neg__(self) -> "Symbol":
+        return Symbol(self.tape, self.position, -self.sign, self.positive)
+
+    def __abs__(self) -> "Symbol":
+        if self.positive:
+            return Symbol(self.tape, self.position, 1, True)
+        return self._new("abs", self.position, sign=1, positive=True)
+
+    def __add__(self, other: Number) -> Number:
+        if isinstance(other, np.ndarray):
+            return NotImplemented
+        if is_zero(other):
+            return self
+        operand, sign, positive = _split(other)
+        if sign == self.sign:
+            both = positive and self.positive
+            return self._new("add", self.position, operand, sign=sign, positive=both)
+        if isinstance(operand, int) and operand == self.position:
+            return 0
+        return self._new("sub", self.position, operand, sign=self.sign)
+
+    def __mul__(self, other: Number) -> Number:
+        if isinstance(other, np.ndarray):
+            return NotImplemented
+        if is_zero(other):
+            return 0
+        operand, sign, positive = _split(other)
+        sign = sign * self.sign
+        positive = positive and self.positive
+        if isinstance(operand, float) and operand == 1:
+            return Symbol(self.tape, self.position, sign, positive)
+        return self._new("mul", self.position, operand, sign=sign, positive=positive)
+
+    def __sub__(self, other: Number) -> Number:
+        return self + -other
+
+    def __rsub__(self, other: Number) -> Number:
+        return -self + other
+
+    def __truediv__(self, other: Number) -> Number:
+        if not isinstance(other, Symbol):
+            return self * reciprocal(other)
+        return self._new("div", self.position, other.position, sign=self.sign * other.sign)
+
+    def __rtruediv__(self, other: Number) -> Number:
+        if is_zero(other):
+            return 0
+        operand, sign, _ = _split(other)
+        return self._new("div", operand, self.position, sign=sign * self.sign)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+def _split(x: Number) -> tuple[Operand, int, bool]:
+    if isinstance(x, Symbol):
+        return x.position, x.sign, x.positive
+    return abs(float(x)), -1 if x < 0 else 1, True
+
+
+def is_zero(x: Number) -> bool:
+    return not isinstance(x, Symbol) and x == 0
+
+
+def reciprocal(x: Number) -> Number:
+    return np.nan if is_zero(x) else 1 / x
+
+
+def if_positive(test: Number, chosen: Number, otherwise: Number) -> Number:
+    if not isinstance(test, Symbol):
+        return chosen if test > 0 else otherwise
+    if is_zero(chosen) and is_zero(otherwise):
+        return 0
+    return test._new("select", *map(test.tape.operand, (test, chosen, otherwise)), sign=1)
+
+
+def largest(sizes: AnyArray) -> Number:
+    """The maximum of an array with no negative entry, which may hold symbols."""
+    if sizes.dtype != object:
+        return sizes.max()
+    symbols = [x for x in sizes.flat if isinstance(x, Symbol)]
+    constant = max((x for x in sizes.flat if not isinstance(x, Symbol)), default=0)
+
+    def larger(known: Number, symbol: Symbol) -> Symbol:
+        if is_zero(known):
+            return symbol
+        return symbol._new("max", *map(symbol.tape.operand, (symbol, known)), sign=1, positive=True)
+
+    return functools.reduce(larger, symbols, constant)

@@ -1,0 +1,83 @@
+"""Telling concrete values from traced ones."""
+
+from collections.abc import Callable
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfcs.numerics.settings import full_precision
+from jaxfcs.numerics.types import Flag, Index, Tree
+
+
+def is_traced(*trees: Tree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def concrete_value(tree: Tree) -> Tree:
+    """The tree with NumPy leaves, or None under `jit` or `vmap`. Plain `grad` hides nothing."""
+    if is_traced(tree):
+        tree = detach(tree)
+        if is_traced(tree):
+            return None
+    return jax.tree.map(np.asarray, tree)
+
+
+def namespace(*arrays: Tree) -> ModuleType:
+    """NumPy where it will do, since it compiles nothing and keeps constants constant."""
+    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(arrays)) else np
+
+
+def detach(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def without_nan(tree: Tree) -> Tree:
+    """Zeros in place of traced NaN and infinity, so that none leaks into a shared gradient."""
+
+    def cleaned(leaf: jax.Array) -> jax.Array:
+        may_be_bad = is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return jnp.where(jnp.isfinite(leaf), leaf, 0) if may_be_bad else leaf
+
+    return jax.tree.map(cleaned, tree)
+
+
+def with_derivatives_of(
+    smooth: Callable[..., Tree], value: Callable[..., Tree]
+) -> Callable[..., Tree]:
+    """`value`, differentiated as `smooth`: the same function computed in another way."""
+    function = jax.custom_jvp(value)
+
+    @function.defjvp
+    @full_precision
+    def _(primals: Tree, tangents: Tree) -> Tree:
+        return function(*primals), jax.jvp(smooth, primals, tangents)[1]
+
+    return function
+
+
+@jax.custom_batching.custom_vmap
+def batch_maximum(count: Index) -> jax.Array:
+    """The largest over any enclosing `vmap`, so that a `cond` on it stays a real branch."""
+    return count
+
+
+@batch_maximum.def_vmap
+def _maximum_over_batch(size: int, batched: list[bool], count: Index) -> tuple[jax.Array, bool]:
+    return batch_maximum(jnp.max(count, axis=0, initial=0)), False
+
+
+def anywhere_in_batch(flag: Flag) -> Flag:
+    return batch_maximum(jnp.any(flag).astype(jnp.int32)) > 0
+
+
+def while_loop(
+    condition: Callable[[Tree], Flag], body: Callable[[Tree], Tree], state: Tree
+) -> Tree:
+    """A Python loop while the values can be seen, so that nothing is compiled for the loop itself."""
+    while not is_traced(verdict := condition(state)):
+        if not verdict:
+            return state
+        state = body(state)
+    return jax.lax.while_loop(condition, body, state)

@@ -1,0 +1,37 @@
+"""Whether a drive is valid, as far as samples of it can tell."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfcs.numerics.types import Flag, Tree
+from jaxfcs.periodic import survey
+from jaxfcs.periodic.drive import Drive
+
+# Fractions of a period that no simple drive treats alike. They are part of the store's format.
+_SNAPSHOTS = np.arange(1, 33) * (5**0.5 - 1) / 2 % 1
+
+
+@jax.jit
+def snapshots(drive: Drive) -> Tree:
+    """The system at those times, as a batch."""
+    return jax.vmap(lambda t: drive.program.run(drive.numbers, t))(_SNAPSHOTS * drive.period)
+
+
+@jax.jit
+def is_valid_at_snapshots(drive: Drive) -> Flag:
+    return jax.vmap(lambda system: system.backend.is_valid())(snapshots(drive)).all()
+
+
+@jax.jit
+def repeats(drive: Drive) -> Flag:
+    return survey.repeats(drive._replace(origin=None))
+
+
+def is_period(period: Tree) -> Flag:
+    return (period > 0) & (period < np.inf)
+
+
+def is_valid(drive: Drive) -> Flag:
+    has_valid_times = is_period(drive.period) & jnp.isfinite(drive.breakpoints).all()
+    return has_valid_times & is_valid_at_snapshots(drive) & repeats(drive)

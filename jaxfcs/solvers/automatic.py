@@ -1,0 +1,113 @@
+"""Which solvers to try on an equation, and in what order. Only here is one compared with another."""
+
+import math
+from collections.abc import Sequence
+
+from jaxfcs.generators.equation import MasterEquation
+from jaxfcs.generators.structure import Structure, shared
+from jaxfcs.numerics.limits import device_memory, require_memory
+from jaxfcs.numerics.types import Tree, UserInput
+from jaxfcs.solvers.base import Cost, Shortcut, Solver, Workload
+from jaxfcs.solvers.block_elimination import BlockElimination
+from jaxfcs.solvers.dense import Dense
+from jaxfcs.solvers.krylov import Krylov
+from jaxfcs.solvers.multifrontal.solver import Multifrontal
+from jaxfcs.solvers.state_reduction import StateReduction
+from jaxfcs.solvers.unrolled.solver import Unrolled
+from jaxfcs.status import InputError
+
+SOLVERS: tuple[Solver, ...] = (
+    Unrolled(),
+    BlockElimination(),
+    Dense(allows_shortcuts=True),
+    StateReduction(allows_shortcuts=True),
+    Multifrontal(),
+    Krylov(),
+)
+
+SMALL = 400
+"""Up to this many unknowns, looking for structure costs more than it saves on one system."""
+_COSTLIEST_FALLBACK = 1e13  # flops: some minutes
+_PLANNED = Workload(points=math.inf, is_traced=True, is_arithmetic=True)
+
+
+def named(choice: UserInput, offered: Sequence[Solver], equation: Tree, kind: str) -> list[Solver]:
+    """The solvers that `choice` stands for: all, those of one name, or itself."""
+    if isinstance(choice, Solver) and choice.takes(equation):
+        return [choice]
+    offered = [solver for solver in offered if solver.takes(equation)]
+    names = list(dict.fromkeys(x.name for x in offered if not isinstance(x, Shortcut)))
+    if not isinstance(choice, str) or choice not in ("auto", *names):
+        raise InputError(
+            f"solver must be 'auto', {', '.join(map(repr, names))} or a plan for a {kind} system, "
+            f"got {choice!r}."
+        )
+    return [solver for solver in offered if choice in ("auto", solver.name)]
+
+
+def ranked(
+    candidates: Sequence[Solver], equation: MasterEquation, *, reduce: bool = True
+) -> list[Solver]:
+    """For one equation. Unless they may `reduce`, the solvers keep every unknown."""
+    structure = None
+    if equation.size > SMALL or all(solver.wants_structure for solver in candidates):
+        structure = Structure.of(equation, reduce=reduce)
+    return _by_cost(candidates, equation, Workload(), structure)
+
+
+def planned(candidates: Sequence[Solver], examples: Sequence[MasterEquation]) -> list[Solver]:
+    """For batches of a model, whose zeros are those that the examples share."""
+    solvers = _by_cost(candidates, examples[0], _PLANNED, shared(Structure(examples)))
+    general = next(solver for solver in solvers if not isinstance(solver, Shortcut))
+    return [
+        x.replace(fallback=general).tuned_to(examples) if isinstance(x, Shortcut) else x
+        for x in solvers
+    ]
+
+
+def shortcuts(solver: Solver, equation: MasterEquation, workload: Workload) -> list[Solver]:
+    """What a batch may try before `solver`, quickest first."""
+    found = [x.replace(structure=solver.structure) for x in SOLVERS if isinstance(x, Shortcut)]
+    if solver.structure is not None:  # its plan has already weighed the others
+        found = [shortcut for shortcut in found if shortcut.name == solver.name]
+    costs = _costs(found, equation, workload._replace(is_retried=True))
+    return list(costs) if solver.size(equation) <= SMALL else []
+
+
+def most_careful(solvers: Sequence[Solver], equation: Tree) -> list[Solver]:
+    """Without the shortcuts, and without any solver that is followed by its refined form."""
+    return [
+        x for x in solvers if not isinstance(x, Shortcut) and x.refined(equation) not in solvers
+    ]
+
+
+def _costs(
+    solvers: Sequence[Solver], equation: MasterEquation, workload: Workload
+) -> dict[Solver, Cost]:
+    """Of those that can do the work, cheapest first."""
+    costs = {x: cost for x in solvers if (cost := x.cost(equation, workload)) is not None}
+    return dict(sorted(costs.items(), key=lambda item: item[1].flops))
+
+
+def _by_cost(
+    candidates: Sequence[Solver],
+    equation: MasterEquation,
+    workload: Workload,
+    structure: Structure | None,
+) -> list[Solver]:
+    if equation.size <= SMALL:  # those for large systems would take far longer to compile
+        candidates = [x for x in candidates if not x.wants_structure] or candidates
+    costs = _costs([x.replace(structure=structure) for x in candidates], equation, workload)
+    if not costs:
+        raise InputError(f"solver={candidates[0].name!r} {candidates[0].requirement}")
+    leanest = min(costs, key=lambda solver: costs[solver].bytes)
+    what = f"system, for the {leanest.name} solver,"
+    require_memory(costs[leanest].bytes, what, "Use fewer states.")
+
+    fitting = [solver for solver in costs if costs[solver].bytes <= device_memory()]
+    first = next(solver for solver in fitting if not isinstance(solver, Shortcut))
+    solvers = []
+    for solver in fitting:
+        if solver is first or costs[solver].flops <= _COSTLIEST_FALLBACK:
+            solvers += [solver, *filter(None, [solver.refined(equation)])]
+    return solvers

@@ -1,0 +1,184 @@
+"""What a solver offers: its cost, and a factorisation that solves for many right-hand sides."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from jaxfcs.generators.base import TiltedGenerator
+from jaxfcs.generators.counting import Counting
+from jaxfcs.generators.equation import MasterEquation, Unknowns
+from jaxfcs.generators.structure import Structure
+from jaxfcs.numerics.orders import Orders, StackedOrders
+from jaxfcs.numerics.precision import by_precision, real_dtype
+from jaxfcs.numerics.tracing import concrete_value
+from jaxfcs.numerics.types import Flag, StatusCode, Tree, Vector
+from jaxfcs.status import Status, first_failure
+
+
+class Workload(NamedTuple):
+    """What a solver is wanted for."""
+
+    order: int = 1
+    points: float = 1  # in one batch
+    is_traced: bool = False
+    is_arithmetic: bool = False  # the method only adds and multiplies, so any number will do
+    is_retried: bool = False  # a poor result will be noticed, and computed again
+
+
+class Cost(NamedTuple):
+    flops: float  # with an allowance for overheads, for compiling and for the risk of failing
+    bytes: float
+    bytes_per_point: float = math.inf  # in a batch; infinite if points are best taken singly
+
+    @property
+    def is_batchable(self) -> bool:
+        return self.bytes_per_point <= 2**26  # a larger point keeps the machine busy by itself
+
+
+class Solution(NamedTuple):
+    value: Vector
+    residual_bound: Vector  # on the residual of each equation, round-off included
+
+
+class Factored:
+    """A generator that has been factored once.
+
+    Since trace · W = 0, one population's equation follows from the others. It is the *replaced
+    row*: the trace condition stands in its place, and its residual bound is zero.
+    """
+
+    generator: TiltedGenerator
+    status: StatusCode
+    compiles_slowly: ClassVar[bool] = False
+
+    def stationary(self) -> Solution:
+        """ρ with W ρ = 0 and Tr ρ = 1."""
+        raise NotImplementedError
+
+    def solve(self, rhs: Vector) -> Solution:
+        """The traceless x with W x = rhs."""
+        raise NotImplementedError
+
+    def solve_transposed(self, rhs: Vector) -> Vector:
+        """To a few digits, y with Wᵀy = rhs up to a multiple of the trace, zero in the replaced row."""
+        raise NotImplementedError
+
+    def best_counting(self, counting: Counting) -> Counting:
+        """A counting with the same long-time statistics, for which this keeps the most digits."""
+        return counting
+
+    def orders(self, order: int, currents: int = 1) -> Orders:
+        """Stacked where the solves are costly to compile, and are in fact being compiled."""
+        stacks = self.compiles_slowly and concrete_value(self) is None
+        return (StackedOrders if stacks else Orders)(order, currents)
+
+
+Method = Callable[[Factored], Tree]
+
+
+@dataclasses.dataclass(frozen=True)
+class Solver(abc.ABC):
+    """One way to factor. It is hashable, so that it can select a compiled kernel.
+
+    A solver takes the equation of its own backend, which for most is a `MasterEquation`.
+    """
+
+    structure: Structure | None = None  # the zeros that it may assume
+    allows_shortcuts: bool = False  # a long batch may try a quicker solver first
+
+    name: ClassVar[str]
+    compiles_whole: ClassVar[bool] = True
+    """Whether all orders compile as one program, rather than one solve to be called for each."""
+    wants_structure: ClassVar[bool] = False
+    """Whether it is made for large systems, and works from their pattern of zeros."""
+    requirement: ClassVar[str] = "does not suit this system."
+    """Why `cost` may be None."""
+
+    @abc.abstractmethod
+    def cost(self, equation: Tree, workload: Workload) -> Cost | None:
+        """None if it cannot do this work."""
+
+    @abc.abstractmethod
+    def factor(self, equation: Tree) -> Tree:
+        """For a `MasterEquation`, a `Factored`."""
+
+    @classmethod
+    def takes(cls, equation: Tree) -> bool:
+        """Whether it knows this type of equation."""
+        return isinstance(equation, MasterEquation)
+
+    def suits(self, workload: Workload) -> bool:
+        return True
+
+    def refined(self, equation: Tree) -> Self | None:
+        """The same with compensated residuals, if it has such a form."""
+        return None
+
+    def tuned_to(self, examples: Sequence[Tree]) -> Self:
+        """The same with whatever it can settle in advance for a model."""
+        return self
+
+    def may_improve_on(self, previous: "Solver", status: StatusCode) -> Flag:
+        """More care cannot help an iteration that stalls, nor another solver one that succeeds."""
+        if previous.name == self.name:
+            return status != Status.NOT_CONVERGED.value
+        return (status != Status.OK.value) | isinstance(previous, Shortcut)
+
+    def replace(self, **changes: object) -> Self:
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    @property
+    def unknowns(self) -> Unknowns:
+        return None if self.structure is None else self.structure.unknowns
+
+    def size(self, equation: MasterEquation) -> int:
+        return equation.size if self.unknowns is None else len(self.unknowns)
+
+    def input_status(self, equation: MasterEquation) -> StatusCode:
+        """What could not be raised when a traced system was built."""
+        holds = np.True_ if self.structure is None else self.structure.holds(equation)
+        return first_failure(
+            (~equation.is_valid(), Status.INVALID_INPUT), (~holds, Status.STRUCTURE_BROKEN)
+        )
+
+    def evaluate(self, method: Method, equation: MasterEquation) -> tuple[Tree, StatusCode]:
+        """What `method` gives on the factored generator, and whether that means anything."""
+        factored = self.factor(equation.sanitised())
+        return method(factored), first_failure(self.input_status(equation), factored.status)
+
+
+class TooLong(Exception):
+    """Raised by a shortcut that finds, while tracing, that it would take too long to compile."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Shortcut(Solver):
+    """A solver for batches that gives values only. `fallback` gives their derivatives."""
+
+    fallback: Solver | None = None
+
+    # Past this order its program outgrows what it saves.
+    highest_order: ClassVar[int] = 8
+
+    def suits(self, workload: Workload) -> bool:
+        return (
+            workload.is_traced and workload.is_arithmetic and workload.order <= self.highest_order
+        )
+
+    def is_long(self, equation: MasterEquation, workload: Workload) -> bool:
+        """Whether the batch repays compiling a second program."""
+        return workload.points >= 500 or workload.points * self.size(equation) ** 2 >= 50_000
+
+
+def singular_defect() -> float:
+    """A generic right-hand side that cannot be met this closely shows a second stationary state."""
+    return by_precision(1e-4, 1e-2)
+
+
+def probe_vector(size: int) -> Vector:
+    """A fixed right-hand side with no symmetry that a model could share."""
+    return np.random.default_rng(1).uniform(0.5, 1.5, size).astype(real_dtype())

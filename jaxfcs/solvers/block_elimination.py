@@ -1,0 +1,150 @@
+"""The quick way through a batch of dense generators: block elimination, with no refinement.
+
+Pivots are chosen within small blocks only, so nearly all the work is batched matrix products. That
+is not safe for every matrix; the error bound shows where it was not, and those are solved again.
+"""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxfcs.generators.base import TiltedGenerator
+from jaxfcs.generators.dense import DenseGenerator
+from jaxfcs.generators.equation import MasterEquation
+from jaxfcs.numerics.graphs import connected_to
+from jaxfcs.numerics.linalg import invert
+from jaxfcs.numerics.precision import epsilon
+from jaxfcs.numerics.tracing import batch_maximum
+from jaxfcs.numerics.types import AnyArray, Matrix, StatusCode, Tree, Vector
+from jaxfcs.solvers.base import (
+    Cost,
+    Factored,
+    Method,
+    Shortcut,
+    Solution,
+    Workload,
+    probe_vector,
+    singular_defect,
+)
+from jaxfcs.solvers.dense import dense_cost, with_trace_row
+from jaxfcs.status import Status, first_failure
+
+_PIVOTED = 16  # the largest block that `invert` takes without LAPACK
+_INVERTED = 64  # beyond it, substituting block by block is less work than one whole inverse
+_LARGEST_HALVED = 100  # beyond it, compiling both branches takes longer than half a batch
+
+
+class BlockElimination(Shortcut):
+    name: ClassVar[str] = "dense"
+
+    def cost(self, equation: MasterEquation, workload: Workload) -> Cost | None:
+        if workload.is_retried and self.suits(workload) and self.is_long(equation, workload):
+            return dense_cost(self.size(equation), equation)
+        return None
+
+    def factor(self, equation: MasterEquation) -> "_Blocks":
+        return _Blocks(equation.generator(self.unknowns), equation.dense(self.unknowns).matrix)
+
+    def evaluate(self, method: Method, equation: MasterEquation) -> tuple[Tree, StatusCode]:
+        def run(factored: _Blocks) -> tuple[Tree, StatusCode]:
+            return method(factored), first_failure(self.input_status(equation), factored.status)
+
+        def on_all() -> tuple[Tree, StatusCode]:
+            return run(self.factor(equation))
+
+        def on_half() -> tuple[Tree, StatusCode]:
+            half = _restricted(generator, is_connected, equation.size // 2)
+            return run(_Blocks(half, half.matrix))
+
+        if self.structure is not None or equation.is_classical or equation.size > _LARGEST_HALVED:
+            return on_all()
+        # With no plan, the batch itself shows whether a symmetry cuts off half of the unknowns.
+        generator = equation.dense()
+        links = batch_maximum(generator.magnitude) + batch_maximum(abs(generator.jumps)).sum(0) != 0
+        is_connected = connected_to(batch_maximum(jnp.asarray(generator.trace)) > 0, links)
+        return jax.lax.cond(is_connected.sum() <= equation.size // 2, on_half, on_all)
+
+
+def _restricted(
+    generator: DenseGenerator, is_connected: Bool[Array, " unknowns"], size: int
+) -> DenseGenerator:
+    """On `size` unknowns, of which any that are not connected only decay."""
+    kept = jnp.argsort(~is_connected, stable=True)[:size]
+    is_inside = is_connected[kept, None] & is_connected[kept]
+    flat = (kept[:, None] * len(is_connected) + kept).ravel()
+
+    def block(x: AnyArray) -> AnyArray:
+        entries = jnp.asarray(x).reshape(*x.shape[:-2], -1)[..., flat]
+        return jnp.where(is_inside, entries.reshape(*x.shape[:-2], size, size), 0)
+
+    matrix = block(generator.matrix)
+    decay = jnp.diag(~is_connected[kept]) * abs(matrix.diagonal()).max()
+    return generator.replace(
+        matrix=matrix - decay,
+        magnitude=block(generator.magnitude) + decay,
+        jumps=block(generator.jumps),
+        trace=jnp.asarray(generator.trace)[kept],
+    )
+
+
+def _eliminate(matrix: Matrix, size: int) -> tuple[tuple[Array, ...], Matrix]:
+    """Of [[A, B], [C, D]] with A of this size: (A⁻¹, A⁻¹B, C), and D − C A⁻¹B."""
+    inverse = _invert(matrix[:size, :size])
+    left = matrix[size:, :size]
+    right = inverse @ matrix[:size, size:]
+    return (inverse, right, left), matrix[size:, size:] - left @ right
+
+
+def _invert(matrix: Matrix) -> Matrix:
+    if len(matrix) <= _PIVOTED:
+        return invert(matrix)
+    (inverse, right, left), complement = _eliminate(matrix, len(matrix) // 2)
+    corner = _invert(complement)
+    below = -corner @ (left @ inverse)
+    return jnp.block([[inverse - right @ below, -right @ corner], [below, corner]])
+
+
+class _Blocks(Factored):
+    def __init__(self, generator: TiltedGenerator, matrix: Matrix) -> None:
+        self.generator = generator
+        self._steps = []
+        matrix, row, self._scale = with_trace_row(matrix, generator.trace)
+        self._is_replaced = jnp.arange(len(matrix)) == row
+        for blocks_left in range(-(-len(matrix) // _INVERTED), 1, -1):
+            step, matrix = _eliminate(matrix, len(matrix) // blocks_left)
+            self._steps.append(step)
+        self._last = _invert(matrix)
+        probe = probe_vector(len(self._is_replaced))
+        is_regular = self.solve(probe).residual_bound.sum() <= singular_defect() * probe.sum()
+        self.status = first_failure((~is_regular, Status.NOT_UNIQUE))
+
+    def _substitute(self, rhs: Vector, transposed: bool) -> Vector:
+        heads = []
+        for inverse, right, left in self._steps:
+            head, rhs = jnp.split(rhs, [len(inverse)])
+            heads.append(head if transposed else inverse @ head)
+            rhs -= head @ right if transposed else left @ heads[-1]
+        x = rhs @ self._last if transposed else self._last @ rhs
+        for (inverse, right, left), head in zip(self._steps[::-1], heads[::-1], strict=True):
+            x = jnp.concatenate(
+                [(head - x @ left) @ inverse if transposed else head - right @ x, x]
+            )
+        return x
+
+    def _solve(self, rhs: Vector) -> Solution:
+        x = self._substitute(rhs, False)
+        bound = abs(rhs - self.generator.apply(x)) + epsilon() * self.generator.absolute().apply(
+            abs(x)
+        )
+        return Solution(x, jnp.where(self._is_replaced, 0, bound))
+
+    def stationary(self) -> Solution:
+        return self._solve(self._is_replaced * self._scale)
+
+    def solve(self, rhs: Vector) -> Solution:
+        return self._solve(jnp.where(self._is_replaced, 0, rhs))
+
+    def solve_transposed(self, rhs: Vector) -> Vector:
+        return jnp.where(self._is_replaced, 0, self._substitute(rhs, True))

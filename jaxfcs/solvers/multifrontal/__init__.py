@@ -1,0 +1,1 @@
+"""A sparse direct solver, made of batched dense operations."""

@@ -1,0 +1,117 @@
+"""The last resort, for a generator that may have several stationary states."""
+
+import dataclasses
+import functools
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxfcs.generators.dense import DenseGenerator
+from jaxfcs.generators.equation import MasterEquation
+from jaxfcs.numerics.linalg import invert, unbatched
+from jaxfcs.numerics.markov import Chain
+from jaxfcs.numerics.precision import epsilon
+from jaxfcs.numerics.settings import full_precision
+from jaxfcs.numerics.tracing import detach
+from jaxfcs.numerics.types import Flag, Matrix, Scalar, StatusCode, Vector
+from jaxfcs.solvers.base import Cost, Factored, Solution, Solver, Workload
+from jaxfcs.solvers.dense import dense_cost
+from jaxfcs.status import Status
+
+
+@dataclasses.dataclass(frozen=True)
+class Projection(Solver):
+    has_initial_state: bool = False
+    name: ClassVar[str] = "projection"
+
+    def cost(self, equation: MasterEquation, workload: Workload) -> Cost:
+        cost = dense_cost(equation.size, equation)
+        return cost._replace(flops=30 * cost.flops, bytes=2 * cost.bytes)
+
+    def may_improve_on(self, previous: Solver, status: StatusCode) -> Flag:
+        """It may take a very slow mode for stationary, so it never replaces another's value."""
+        may_be_several = (status == Status.NOT_CONVERGED.value) & self.has_initial_state
+        return (status == Status.NOT_UNIQUE.value) | may_be_several
+
+    def factor(self, equation: MasterEquation) -> "Projected":
+        generator = jax.tree.map(jnp.asarray, equation.dense())
+        if equation.is_classical:
+            kernel = _kernel_of_rates(generator.matrix)
+        else:
+            kernel = _kernel(generator.matrix, epsilon() * detach(generator.magnitude).sum(0).max())
+        mixed = detach(generator.trace / generator.trace.sum())
+        return Projected(generator, kernel, mixed, equation.is_classical)
+
+
+class Kernel(NamedTuple):
+    projector: Matrix  # takes a state to its long-time average
+    drazin: tuple[Matrix, ...]  # factors, the last applied first, that invert W on the rest
+    rounding: Scalar  # the relative error of both
+
+
+class Projected(Factored, eqx.Module):
+    """For the stationary state that `start` leads to.
+
+    The residual of a solve is the stationary part of its right-hand side, which nothing balances.
+    """
+
+    generator: DenseGenerator
+    kernel: Kernel
+    start: Vector
+    is_accurate_by_entry: bool = eqx.field(static=True)  # and not only in norm
+
+    @property
+    def status(self) -> StatusCode:  # type: ignore[override]
+        return jnp.int8(Status.OK)
+
+    def starting_from(self, start: Vector) -> "Projected":
+        return dataclasses.replace(self, start=start)
+
+    def stationary(self) -> Solution:
+        return Solution(self.kernel.projector @ self.start, jnp.zeros_like(self.start))
+
+    def solve(self, rhs: Vector) -> Solution:
+        solution = rhs
+        for factor in reversed(self.kernel.drazin):
+            solution = factor @ solution
+        return Solution(solution, abs(self.kernel.projector @ rhs))
+
+    def solve_transposed(self, rhs: Vector) -> Vector:
+        return functools.reduce(jnp.matmul, self.kernel.drazin, rhs)
+
+
+def _kernel_of_rates(rates: Matrix) -> Kernel:
+    """Which classical states are stationary is a fact about the graph, at any scale."""
+    chain = Chain.of(rates)
+    transient = jnp.eye(len(rates)) - chain.projector
+    rounding = jnp.where(chain.is_regular, 4 * len(rates) ** 0.5 * epsilon(), jnp.inf)
+    return Kernel(chain.projector, (-transient, chain.backward, chain.forward, transient), rounding)
+
+
+@jax.custom_jvp
+def _kernel(matrix: Matrix, noise: Scalar) -> Kernel:
+    """From the singular values that `noise`, the round-off of the matrix, could explain."""
+    left, values, right = unbatched(lambda m: tuple(jnp.linalg.svd(m)))(matrix)
+    is_null = (values <= 100 * noise).at[-1].set(True)
+    left = left * is_null
+    right = right.T * is_null
+    projector = right @ invert(left.T @ right + jnp.diag(~is_null)) @ left.T
+    scale = jnp.where(values[0] > 0, values[0], 1)
+    drazin = invert(matrix - scale * projector) + projector / scale
+    gap = jnp.where(is_null, jnp.inf, values).min()
+    return Kernel(projector, (drazin,), 4 * epsilon() + 4 * noise / gap)
+
+
+@_kernel.defjvp
+@full_precision
+def _kernel_jvp(primals: tuple, tangents: tuple) -> tuple[Kernel, Kernel]:
+    # This holds along changes that keep the number of stationary states; others have no derivative.
+    p, (d,), rounding = kernel = _kernel(*primals)
+    change = tangents[0]
+    return kernel, Kernel(
+        -p @ change @ d - d @ change @ p,
+        (d @ d @ change @ p + p @ change @ d @ d - d @ change @ d,),
+        jnp.zeros_like(rounding),
+    )

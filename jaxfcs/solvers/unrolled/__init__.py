@@ -1,0 +1,1 @@
+"""Elimination unrolled entry by entry, for small systems in large batches."""

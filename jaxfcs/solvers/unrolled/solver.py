@@ -1,0 +1,112 @@
+"""Runs a method on symbols at trace time, and the program that it leaves as one fused loop."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfcs.generators.equation import MasterEquation
+from jaxfcs.generators.structure import Structure
+from jaxfcs.numerics.tape import Symbol, Tape
+from jaxfcs.numerics.types import AnyArray, Scalar, StatusCode, Tree
+from jaxfcs.solvers.base import Cost, Method, Shortcut, TooLong, Workload, singular_defect
+from jaxfcs.solvers.unrolled.elimination import PairwiseElimination
+from jaxfcs.solvers.unrolled.fusion import run_fused
+from jaxfcs.solvers.unrolled.fusion_check import can_fuse
+from jaxfcs.status import Status, first_failure
+
+LARGEST_UNROLLED = 12
+"""Unknowns. bench/crossover.py shows the time to compile more beside what they gain."""
+_LARGEST_WITHOUT_PLAN = 9  # every traced entry then counts as non-zero
+# Beyond either of these, compiling takes more than ten seconds.
+_MOST_ENTRIES = 600
+_LONGEST_TAPE = 25_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Unrolled(Shortcut):
+    replaced_row: int | None = None  # it is fixed at trace time; by default the first population
+    name: ClassVar[str] = "unrolled"
+
+    def cost(self, equation: MasterEquation, workload: Workload) -> Cost | None:
+        if not (self.suits(workload) and self.is_long(equation, workload)):
+            return None
+        if self.structure is None:
+            is_small = workload.is_retried and equation.size <= _LARGEST_WITHOUT_PLAN
+        else:
+            has_few_entries = self.structure.entries <= _MOST_ENTRIES
+            is_small = has_few_entries and self.structure.size <= LARGEST_UNROLLED
+        if not (is_small and can_fuse()):
+            return None
+        size = self.size(equation)
+        per_point = 16 * equation.dimension**2 + 2048 + 128 * size**2
+        return Cost(size**2, per_point, per_point)
+
+    def tuned_to(self, examples: Sequence[MasterEquation]) -> Self:
+        """Of the populations that always carry a fair share of the flux, the one left most slowly."""
+        shares = []
+        outflow = 0.0
+        for equation in examples:
+            generator = equation.dense(self.unknowns)
+            scale = abs(generator.matrix).max() or 1.0
+            bordered = np.vstack([generator.matrix / scale, generator.trace])
+            state = abs(np.linalg.lstsq(bordered, np.eye(len(bordered))[-1], rcond=None)[0])
+            flux = generator.trace * (generator.magnitude @ state / scale + 1e-12 * state)
+            shares.append(flux / (flux.max() or 1.0))
+            outflow += abs(generator.matrix.diagonal()) / scale
+        share = np.min(shares, axis=0)
+        is_eligible = (generator.trace > 0) & (share >= 1e-3 * share.max())
+        return self.replace(replaced_row=int(np.argmin(np.where(is_eligible, outflow, np.inf))))
+
+    def factor(self, equation: MasterEquation) -> PairwiseElimination:
+        """For an equation whose arrays hold symbols."""
+        row = (
+            int(equation.is_population.argmax()) if self.replaced_row is None else self.replaced_row
+        )
+        return PairwiseElimination(equation.dense(self.unknowns), row)
+
+    @np.errstate(all="ignore")  # a generator that is singular as it stands folds into NaN
+    def evaluate(self, method: Method, equation: MasterEquation) -> tuple[Tree, StatusCode]:
+        structure = self.structure or Structure([equation], reduce=False)
+        tape = Tape()
+        symbolic, symbols, inputs = _on_tape(tape, equation, structure)
+        factored = self.factor(symbolic)
+        margins = (x for margin in symbolic.margins() for x in np.ravel(margin))
+        total = sum(map(abs, symbols))
+        shortfall = sum(abs(margin) - margin for margin in margins)
+        outputs, layout = jax.tree.flatten((method(factored), factored.defect, total, shortfall))
+        if len(tape.entries) > _LONGEST_TAPE:
+            raise TooLong
+
+        values, ran = run_fused(tape, inputs, outputs)
+        result, defect, total, shortfall = jax.tree.unflatten(layout, values)
+        return result, first_failure(
+            (ran & ~(jnp.isfinite(total) & (shortfall == 0)), Status.INVALID_INPUT),
+            (~(ran & structure.holds(equation)), Status.STRUCTURE_BROKEN),
+            (~(defect <= singular_defect()), Status.NOT_UNIQUE),
+        )
+
+
+def _on_tape(
+    tape: Tape, equation: MasterEquation, structure: Structure
+) -> tuple[MasterEquation, list[Symbol], list[Scalar]]:
+    """The equation with a symbol for each entry that varies; the symbols; and their values."""
+    symbols = []
+    inputs = []
+
+    def symbolic(array: AnyArray, mask: np.ndarray) -> np.ndarray:
+        if isinstance(array, np.ndarray):
+            return array.astype(object)
+        entries = np.zeros(array.shape).astype(object)
+        for index in map(tuple, np.argwhere(mask).tolist()):
+            entries[index] = tape.input()
+            symbols.append(entries[index])
+            inputs.append(array[index])
+        return entries
+
+    arrays, layout = jax.tree.flatten(equation)
+    arrays = list(map(symbolic, arrays, jax.tree.leaves(structure.pattern)))
+    return jax.tree.unflatten(layout, arrays), symbols, inputs

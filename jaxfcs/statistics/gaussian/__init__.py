@@ -1,1 +1,0 @@
-"""The same statistics for Gaussian systems, in phase space."""

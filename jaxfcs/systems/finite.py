@@ -1,0 +1,198 @@
+"""Systems with a finite generator, and their backend."""
+
+import abc
+import functools
+from collections.abc import Sequence
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxfcs.generators.counting import Counting, Weights
+from jaxfcs.generators.dense import DenseGenerator
+from jaxfcs.generators.equation import MasterEquation
+from jaxfcs.generators.structure import Structure
+from jaxfcs.methods import mixtures, moments
+from jaxfcs.methods.cumulants import cumulants_by
+from jaxfcs.methods.escalation import escalate
+from jaxfcs.methods.joint import joint_by
+from jaxfcs.methods.states import states_by
+from jaxfcs.methods.theta.finite import finite_theta
+from jaxfcs.methods.theta.over_s import ScgfResult
+from jaxfcs.methods.verdict import Estimate
+from jaxfcs.methods.window import FiniteFlow
+from jaxfcs.numerics.tracing import with_derivatives_of
+from jaxfcs.numerics.types import AnyArray, Index, Number, Scalar, UserInput, Vector
+from jaxfcs.solvers import automatic
+from jaxfcs.solvers.base import Solver
+from jaxfcs.solvers.dense import Dense, require_dense_memory
+from jaxfcs.solvers.projection import Projection
+from jaxfcs.status import InputError, Status, first_failure, has_value
+from jaxfcs.systems.base import AutonomousBackend, System
+from jaxfcs.systems.state import Density, as_density_matrix, normalised
+
+
+class FiniteSystem(System):
+    """Its generator acts on real vectors of unknowns."""
+
+    weights: eqx.AbstractVar[Weights]
+
+    @property
+    @abc.abstractmethod
+    def dimension(self) -> int:
+        """The number of basis states."""
+
+    @property
+    def backend(self) -> "FiniteBackend":
+        return FiniteBackend(self)
+
+    @abc.abstractmethod
+    def _equation(self) -> MasterEquation: ...
+
+    @abc.abstractmethod
+    def _tilted(self, s: Scalar) -> Inexact[Array, "side side"]:
+        """W(s) as users see it."""
+
+    @abc.abstractmethod
+    def _to_state(self, vector: Vector) -> AnyArray: ...
+
+    @abc.abstractmethod
+    def _to_vector(self, density: Density) -> Vector: ...
+
+    def _in_use(self) -> Bool[AnyArray, " unknowns"]:
+        """Which unknowns belong to the space of states."""
+        return np.ones(self._equation().size, bool)
+
+    def _equation_at_instant(self) -> MasterEquation:
+        return self._equation()
+
+
+class FiniteBackend(AutonomousBackend):
+    systems: ClassVar[str] = "Lindblad, Liouvillian, RateMatrix"
+    system: FiniteSystem
+
+    @property
+    def offered(self) -> tuple[Solver, ...]:  # type: ignore[override]
+        return automatic.SOLVERS
+
+    @property
+    def is_small(self) -> bool:
+        return self.equation.size <= automatic.SMALL
+
+    def ranked(self, choice: UserInput, *, reduce: bool = True) -> list[Solver]:
+        return automatic.ranked(super().ranked(choice), self.equation, reduce=reduce)
+
+    def planned(self, choice: UserInput, examples: Sequence[System]) -> list[Solver]:
+        equations = [example.backend.equation for example in examples]
+        return automatic.planned(super().ranked(choice), equations)
+
+    def last_resort(self, start: Density | None) -> list[Solver]:
+        return [Projection(has_initial_state=start is not None)] * (
+            start is not None or self.is_small
+        )
+
+    def long_time_start(self, initial_state: UserInput) -> Density:
+        return as_density_matrix(initial_state, self.equation)
+
+    def require_projection_memory(self) -> None:
+        require_dense_memory(self.equation, self.equation.size, copies=2)
+
+    def _initial(self, start: Density) -> mixtures.InitialState:
+        density, is_valid = normalised(start)
+        return mixtures.InitialState(self.to_vector(density), is_valid)
+
+    def cumulants(
+        self, order: int, method: str, solver: Solver, start: Density | None = None
+    ) -> Estimate:
+        if isinstance(solver, Projection):
+            self.require_projection_memory()
+            initial = None if start is None else self._initial(start)
+            return mixtures.cumulants_from(self.equation, order, method, initial)
+        if method != "moments":
+            return cumulants_by(self.equation, order, method, solver)
+        if self.equation.is_classical:
+            raise InputError(
+                f"method='moments' does not support a {self.kind} system; it takes Lindblad, "
+                "Liouvillian, Gaussian."
+            )
+        dense = Dense(solver.structure)
+        require_dense_memory(self.equation, dense.size(self.equation), copies=order)
+        return with_derivatives_of(
+            lambda equation: cumulants_by(equation, order, "recursion", solver),
+            lambda equation: moments.by_moments(equation, order, dense),
+        )(self.equation)
+
+    def count_observables(self, order: int, solver: Solver) -> Index:
+        return moments.count_observables(self.equation, order, Dense(solver.structure))
+
+    def joint_cumulants(self, counting: Counting, order: int, solver: Solver) -> Estimate:
+        return joint_by(self.equation, counting, order, solver)
+
+    def theta(self, s: Float[Array, "*s"], choice: UserInput) -> ScgfResult:
+        return finite_theta(self.equation, s, self.ranked(choice))
+
+    def biased_states(
+        self, order: int, choice: UserInput, start: Density | None = None
+    ) -> Estimate:
+        def attempt(solver: Solver) -> Estimate:
+            if not isinstance(solver, Projection):
+                return states_by(self.equation, order, solver)
+            self.require_projection_memory()
+            return mixtures.long_time_average(self.equation, self._initial(start))
+
+        solvers = self.ranked(choice, reduce=False)
+        found, _ = escalate(attempt, solvers + ([] if start is None else self.last_resort(start)))
+        return found._replace(values=self.to_state(found.values))
+
+    def window_solvers(self, copies: float, examples: Sequence[System] = ()) -> list[Solver]:
+        solvers = self.planned(Dense.name, examples) if examples else self.ranked(Dense.name)
+        require_dense_memory(self.equation, solvers[0].size(self.equation), copies)
+        return solvers
+
+    def stationary_start(self, solvers: Sequence[Solver]) -> Estimate:
+        found, _ = escalate(lambda solver: states_by(self.equation, 0, solver), solvers)
+        return found._replace(values=jnp.where(has_value(found.status), found.values[0], 0))
+
+    def given_start(self, solver: Solver, initial_state: UserInput) -> Estimate:
+        vector, is_state = self._initial(self.long_time_start(initial_state))
+        status = first_failure((~(self.is_valid() & is_state), Status.INVALID_INPUT))
+        start = vector if solver.unknowns is None else vector[solver.unknowns]
+        return Estimate(start, np.zeros(1), status, np.zeros(()))
+
+    def dense(self, solver: Solver) -> DenseGenerator:
+        """On the unknowns of `solver`."""
+        return _dense(self.equation, solver.structure)
+
+    def flow(self, solver: Solver, start: Vector, order: int) -> FiniteFlow:
+        return _flow(self.dense(solver), start, order)
+
+    def instant_flow(self, start: Vector, order: int, s: Number) -> FiniteFlow:
+        return FiniteFlow.of(self.system._equation_at_instant().dense(), start, order, s)
+
+    def generic_start(self) -> tuple[Vector, Bool[AnyArray, " unknowns"]]:
+        in_use = jnp.asarray(self.system._in_use())
+        is_occupied = in_use & self.equation.is_population
+        return is_occupied / is_occupied.sum(), in_use
+
+    def propagator_size(self) -> int:
+        return self.equation.size
+
+    def to_state(self, state: Vector) -> AnyArray:
+        return self.system._to_state(state)
+
+    def to_vector(self, density: Density) -> Vector:
+        return self.system._to_vector(density)
+
+    def tilted_matrix(self, s: Scalar) -> Inexact[Array, "side side"]:
+        return self.system._tilted(s)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _dense(equation: MasterEquation, structure: Structure | None) -> DenseGenerator:
+    return equation.sanitised().dense(None if structure is None else structure.unknowns)
+
+
+_flow = jax.jit(FiniteFlow.of, static_argnums=2)

@@ -1,0 +1,54 @@
+"""Solvers that are specialised to the structure of a model."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jaxfcs.numerics.types import Tree
+from jaxfcs.solvers.base import Solver, Workload
+from jaxfcs.status import InputError
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, repr=False)
+class Plan:
+    """What `plan` returns: pass it as `solver=`."""
+
+    _kind: type
+    _outline: str
+    _solvers: tuple[Solver, ...]
+
+    @property
+    def solver(self) -> str:
+        """The name of the solver that runs first."""
+        return self._solvers[0].name
+
+    @property
+    def unknowns(self) -> int | None:
+        """How many real unknowns it solves for, for a finite-dimensional model."""
+        first = self._solvers[0]
+        return None if first.structure is None else first.size(first.structure.pattern)
+
+    def __repr__(self) -> str:
+        return f"Plan(solver={self.solver!r}, unknowns={self.unknowns})"
+
+    def solvers_for(self, system: Tree, equation: Tree, workload: Workload) -> list[Solver]:
+        """For the package's own use."""
+        if not isinstance(system, self._kind):
+            raise InputError(
+                f"solver is a plan for a {self._kind.__name__} system, but system is a "
+                f"{type(system).__name__}."
+            )
+        structure = self._solvers[0].structure
+        if structure is not None and not structure.fits(equation):
+            raise InputError(
+                f"solver is a plan for {self._outline}, but system is {outline(system)}. Make the "
+                "plan from this system's model."
+            )
+        return [solver for solver in self._solvers if solver.suits(workload)]
+
+
+def outline(system: Tree) -> str:
+    shapes = ", ".join(str(np.shape(leaf)) for leaf in jax.tree.leaves(system))
+    return f"a {type(system).__name__} with arrays of shapes {shapes}"
