@@ -3,17 +3,18 @@
 import contextlib
 import contextvars
 import enum
+import inspect
 import os
-import sys
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Int
+
+from jaxfcs.arrays import xp
 
 
 class Status(enum.IntEnum):
@@ -123,10 +124,10 @@ def has_value(status: Int[Array, "..."]) -> Bool[Array, "..."]:
 
 def first_failure(*checks: ArrayLike | tuple[ArrayLike, ArrayLike]) -> Int[Array, "..."]:
     """The first status that is not OK. A pair `(failed, status)` stands for OK unless it failed."""
-    verdict = jnp.int8(Status.OK)
+    verdict = xp.int8(Status.OK)
     for check in reversed(checks):
         failed, status = check if isinstance(check, tuple) else (check != Status.OK.value, check)
-        verdict = jnp.where(failed, jnp.asarray(status, jnp.int8), verdict)
+        verdict = xp.where(failed, xp.asarray(status, xp.int8), verdict)
     return verdict
 
 
@@ -141,9 +142,9 @@ def warn(message: str) -> None:
         record(Status.INACCURATE)
         return
     package = os.path.dirname(__file__)
-    frame = sys._getframe()
+    frame = inspect.currentframe()
     level = 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)

@@ -5,8 +5,12 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxfcs.numerics import dispatch
+
 ABOUT_ROUNDING = {
     "arithmetic",
+    "dispatch",
+    "gradients",
     "cumulants",
     "large",
     "periodic",
@@ -47,3 +51,21 @@ def _optimise_where_rounding_is_tested(request):
     """Elsewhere LLVM's optimiser is left out, which saves a third of the time to compile."""
     name = request.module.__name__.removeprefix("test_")
     jax.config.update("jax_disable_most_optimizations", name not in ABOUT_ROUNDING)
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """Concrete calls compile, as they do once they are repeated often."""
+    monkeypatch.setattr(dispatch, "COMPILING_COST", 0)
+
+
+@pytest.fixture(params=["host", "compiled"])
+def either_path(request):
+    if request.param == "compiled":
+        request.getfixturevalue("compiled")
+
+
+@pytest.fixture(autouse=True)
+def _nothing_spent_on_the_host():
+    """Otherwise the path that a test takes would depend on the tests before it."""
+    dispatch._account.cache_clear()

@@ -24,6 +24,9 @@ assert result.solver == "unrolled" and fcs.plot.scan_curves(result).lines
 with Client(processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None) as client:
     assert_allclose(fcs.scan(driven_atom, grid, 2, client=client).cumulants[0], EXACT)
 assert_allclose(jax.grad(lambda s: fcs.scgf(driven_atom(1.0, 4.0), s))(0.0), -EXACT[0])
+assert_allclose(fcs.cumulants(driven_atom(1.0, 4.0), 2, refine=True), EXACT)
+assert_allclose(fcs.g2(driven_atom(1.0, 4.0), 100.0), 1)
+assert_allclose(fcs.scan(driven_atom, grid, 1, gradient="omega").gradient[0], 8 / 9)
 constant = fcs.Periodic(lambda t: driven_atom(1.0, jnp.where(t < 0, 1.0, 4.0)), 1.0)
 assert_allclose(fcs.cumulants(constant, 1), EXACT[0])
 found = fcs.fit(lambda a: fcs.RateMatrix(a * np.ones((2, 2))), fcs.Measurement([3.0]), {"a": 1.0})

@@ -37,11 +37,16 @@ def test_no_package_reaches_into_the_private_members_of_another():
     assert {package: names for package, names in reaches.items() if names} == {}
 
 
+def test_code_that_runs_on_the_host_changes_no_array_in_place():
+    for path, tree in TREES.items():
+        imports = (x for x in ast.walk(tree) if isinstance(x, ast.ImportFrom))
+        if any(alias.name == "xp" for node in imports for alias in node.names):
+            assert not any(isinstance(node, ast.AugAssign) for node in ast.walk(tree)), path
+
+
 def test_only_the_counting_knows_how_s_enters():
     def has_tilt(tree):
         calls = (ast.unparse(node) for node in ast.walk(tree) if isinstance(node, ast.Call))
-        return any(
-            call.startswith(("jnp.exp(", "jnp.expm1(")) and "weights" in call for call in calls
-        )
+        return any(call.startswith(("xp.exp", "jnp.exp")) and "weights" in call for call in calls)
 
     assert [path.name for path, tree in TREES.items() if has_tilt(tree)] == ["counting.py"]

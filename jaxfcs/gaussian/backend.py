@@ -1,14 +1,13 @@
 """The statistics of a Gaussian system, from Lyapunov and Riccati equations."""
 
-import functools
 from collections.abc import Sequence
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfcs.arrays import xp
 from jaxfcs.gaussian.error_bound import error_bounds
 from jaxfcs.gaussian.flow import GaussianFlow
 from jaxfcs.gaussian.lyapunov import Lyapunov, most_doublings
@@ -23,6 +22,8 @@ from jaxfcs.methods.joint import judge_jointly
 from jaxfcs.methods.moments import solve_hierarchy
 from jaxfcs.methods.theta.over_s import ScgfResult, over_s
 from jaxfcs.methods.verdict import Estimate, conclude, judge
+from jaxfcs.numerics import control
+from jaxfcs.numerics.indexing import add_at
 from jaxfcs.numerics.orders import Derivatives, Orders
 from jaxfcs.numerics.precision import epsilon
 from jaxfcs.numerics.tracing import concrete_value, detach
@@ -79,7 +80,7 @@ class GaussianBackend(AutonomousBackend):
 
     def stationary_start(self, solvers: Sequence[Solver]) -> Estimate:
         found = _states(self.equation, 0, solvers[0])
-        start = jax.tree.map(lambda x: jnp.where(has_value(found.status), x[0], 0), found.values)
+        start = jax.tree.map(lambda x: xp.where(has_value(found.status), x[0], 0), found.values)
         return found._replace(values=start)
 
     def given_start(self, solver: Solver, initial_state: UserInput) -> Estimate:
@@ -95,7 +96,7 @@ class GaussianBackend(AutonomousBackend):
 
     def generic_start(self) -> tuple[GaussianState, Flag]:
         size = 2 * self.equation.modes
-        return GaussianState(jnp.zeros(size), jnp.eye(size) / 2), np.True_
+        return GaussianState(xp.zeros(size), xp.eye(size) / 2), np.True_
 
     def propagator_size(self) -> int:
         return 4 * self.equation.modes
@@ -104,12 +105,12 @@ class GaussianBackend(AutonomousBackend):
         return state
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@control.jit_with_static("order", "method", "solver")
 def _cumulants(equation: QuadraticEquation, order: int, method: str, solver: Solver) -> Estimate:
     space, lyapunov, status = solver.factor(equation)
     if method == "moments":
         _, (noise,), (mean,) = detach(expand(space, lyapunov, Orders(0)))
-        amplitude = jnp.sqrt(1 + jnp.trace(noise) + 2 * mean @ mean)
+        amplitude = xp.sqrt(1 + xp.trace(noise) + 2 * mean @ mean)
         generator = monomial_generator(equation.sanitised(), order, amplitude)
         return solve_hierarchy(generator, order, status)
     if method == "autodiff":
@@ -120,7 +121,7 @@ def _cumulants(equation: QuadraticEquation, order: int, method: str, solver: Sol
     return judge(moments.theta, bounds, space.counting.unit, status)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@control.jit_with_static("order", "solver")
 def _joint_cumulants(
     equation: QuadraticEquation, counting: Counting, order: int, solver: Solver
 ) -> Estimate:
@@ -135,19 +136,19 @@ def _joint_cumulants(
     return judge_jointly(expansion, counting, order)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@control.jit_with_static("order", "solver")
 def _states(equation: QuadraticEquation, order: int, solver: Solver) -> Estimate:
     space, lyapunov, status = solver.factor(equation)
     _, noise, mean = expand(space, lyapunov, Orders(order), last_state=True)
-    eye = jnp.eye(len(space.force))
+    eye = xp.eye(len(space.force))
     fixed = detach(lyapunov)
     error = epsilon() * abs(fixed.drift).max() * abs(fixed.solve(eye)).max()
-    covariance = conclude(jnp.stack(noise).at[0].add(eye / 2), [error], error, status)
-    mean = jnp.where(has_value(covariance.status), 2**0.5 * jnp.stack(mean), jnp.nan)
+    covariance = conclude(add_at(xp.stack(noise), 0, eye / 2), [error], error, status)
+    mean = xp.where(has_value(covariance.status), 2**0.5 * xp.stack(mean), xp.nan)
     return covariance._replace(values=GaussianState(mean, covariance.values))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@control.jit_with_static("order")
 def _flow(equation: QuadraticEquation, start: GaussianState, order: int) -> GaussianFlow:
     return GaussianFlow.of(equation.sanitised().phase_space(), start, order)
 

@@ -3,8 +3,8 @@
 from operator import matmul
 
 import jax
-import jax.numpy as jnp
 
+from jaxfcs.arrays import xp
 from jaxfcs.gaussian.lyapunov import Lyapunov
 from jaxfcs.gaussian.phase_space import PhaseSpace
 from jaxfcs.gaussian.recursion import Moments, Terms, tilt_derivatives
@@ -44,7 +44,7 @@ def error_bounds(space: PhaseSpace, solver: Lyapunov, moments: Moments, orders: 
         + epsilon() * gross_theta[n]
         for n in wanted
     ]
-    return Bounds(errors, gross_theta[1], gross_theta[1] + jnp.trace(gross_tilts.potential[1]))
+    return Bounds(errors, gross_theta[1], gross_theta[1] + xp.trace(gross_tilts.potential[1]))
 
 
 def _adjoints(
@@ -56,7 +56,7 @@ def _adjoints(
     to_mean: Derivatives = [0]
     for n in range(1, orders.last + 1):
         half = potential[n] / 2 + orders.leibniz(closed, to_noise, n, matmul)
-        half += orders.leibniz(terms.pushed, to_mean, n, jnp.outer)
+        half = half + orders.leibniz(terms.pushed, to_mean, n, xp.outer)
         to_noise.append(-solver.solve_transposed(half + half.T))
         to_mean.append(
             -solver.solve_transposed(

@@ -5,13 +5,15 @@ A last coordinate that stays at one carries the drive, so that the equations are
 
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 
+from jaxfcs.arrays import xp
 from jaxfcs.gaussian.phase_space import GaussianState, PhaseSpace, PhaseVector, Tilt
 from jaxfcs.methods.window import CountingFlow
 from jaxfcs.numerics import series
+from jaxfcs.numerics.indexing import add_at
+from jaxfcs.numerics.pytree import static
 from jaxfcs.numerics.series import Series, product
 from jaxfcs.numerics.types import Flag, Number, Scalar
 
@@ -31,7 +33,7 @@ def _transposed(x: Series) -> Series:
 
 
 def _plus_one(x: Series) -> Series:
-    return x.at[0].add(jnp.eye(x.shape[-1]))
+    return add_at(x, 0, xp.eye(x.shape[-1]))
 
 
 def _compound(a: Series, b: Series) -> Series:
@@ -43,30 +45,30 @@ class GaussianFlow(CountingFlow):
     whole: Tilt
     mean: PhaseVector
     noise: Series
-    at_zero: bool = eqx.field(static=True)
+    at_zero: bool = static()
     may_diverge: ClassVar[bool] = True
 
     @staticmethod
     def of(space: PhaseSpace, start: GaussianState, order: int, s: Number = None) -> "GaussianFlow":
         def padded(x: Series) -> Series:
-            return jnp.pad(x, [(0, 0), (0, 1), (0, 1)]) if x.ndim > 1 else x
+            return xp.pad(x, [(0, 0), (0, 1), (0, 1)]) if x.ndim > 1 else x
 
         tilts = map(space.tilt, space.counting.series(order, s))
-        tilt = jax.tree.map(lambda *terms: padded(jnp.stack(terms)), *tilts)
+        tilt = jax.tree.map(lambda *terms: padded(xp.stack(terms)), *tilts)
         drift, source = space.drift_and_source()
         whole = tilt._replace(
-            drift=tilt.drift.at[0, :-1].add(jnp.column_stack([drift, 2**0.5 * space.force])),
-            source=tilt.source.at[0, :-1, :-1].add(source),
+            drift=add_at(tilt.drift, np.s_[0, :-1], xp.column_stack([drift, 2**0.5 * space.force])),
+            source=add_at(tilt.source, np.s_[0, :-1, :-1], source),
         )
-        noise = padded(series.constant(start.covariance - jnp.eye(len(drift)) / 2, order + 1))
-        return GaussianFlow(whole, jnp.append(start.mean, 1), noise, s is None)
+        noise = padded(series.constant(start.covariance - xp.eye(len(drift)) / 2, order + 1))
+        return GaussianFlow(whole, xp.append(start.mean, 1), noise, s is None)
 
     @property
     def order(self) -> int:
         return len(self.noise) - 1
 
     def at_rest(self) -> _Scattering:
-        zeros = jnp.zeros_like(self.noise)
+        zeros = xp.zeros_like(self.noise)
         return _Scattering(zeros, zeros, zeros, zeros[:, 0, 0])
 
     def derivative(self, propagator: _Scattering) -> _Scattering:
@@ -78,7 +80,7 @@ class GaussianFlow(CountingFlow):
             product(drift + 2 * back, transfer),
             half + _transposed(half) + source,
             2 * product(_transposed(transfer), product(potential, transfer)),
-            jnp.trace(back, axis1=1, axis2=2) + constant,
+            xp.trace(back, axis1=1, axis2=2) + constant,
         )
 
     def _averaged(self, noise: Series, response: Series) -> tuple[Series, Series]:
@@ -108,7 +110,7 @@ class GaussianFlow(CountingFlow):
         return propagator.log_scale + gained + coherent / 2
 
     def fastest_rate(self) -> Scalar:
-        return jnp.array([abs(x).max(0).sum(0).max() for x in self.whole[:3]]).sum()
+        return xp.array([abs(x).max(0).sum(0).max() for x in self.whole[:3]]).sum()
 
     def counting_rate(self) -> Scalar:
         return abs(self.whole.potential).max()
@@ -119,4 +121,4 @@ class GaussianFlow(CountingFlow):
     def final_state(self, propagator: _Scattering) -> GaussianState:
         transfer = _plus_one(propagator.change)[0]
         noise = (propagator.noise[0] + transfer @ self.noise[0] @ transfer.T)[:-1, :-1]
-        return GaussianState((transfer @ self.mean)[:-1], noise + jnp.eye(len(noise)) / 2)
+        return GaussianState((transfer @ self.mean)[:-1], noise + xp.eye(len(noise)) / 2)

@@ -4,14 +4,15 @@
 at exceptional points.
 """
 
-import equinox as eqx
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
+from jaxfcs.arrays import xp
 from jaxfcs.gaussian.phase_space import PhaseMatrix, PhaseVector
+from jaxfcs.numerics import control
+from jaxfcs.numerics.indexing import set_at
 from jaxfcs.numerics.linalg import invert, is_positive_definite
 from jaxfcs.numerics.precision import by_precision, epsilon
+from jaxfcs.numerics.pytree import Pytree
 from jaxfcs.numerics.tracing import detach
 from jaxfcs.numerics.types import Flag, Index, Scalar
 
@@ -23,7 +24,7 @@ def most_doublings() -> int:
     return int(by_precision(50, 22))
 
 
-class _Kronecker(eqx.Module):
+class _Kronecker(Pytree):
     """For a few modes: the equation as one small linear system."""
 
     inverse: Float[Array, "entries entries"]
@@ -31,8 +32,8 @@ class _Kronecker(eqx.Module):
 
     @staticmethod
     def of(drift: PhaseMatrix) -> "_Kronecker":
-        eye = jnp.eye(len(drift))
-        inverse = invert(jnp.kron(drift, eye) + jnp.kron(eye, drift))
+        eye = xp.eye(len(drift))
+        inverse = invert(xp.kron(drift, eye) + xp.kron(eye, drift))
         # A is stable exactly when white noise leads to a positive covariance.
         response = -(inverse @ eye.ravel()).reshape(drift.shape)
         resolved = epsilon() * abs(drift).max() * abs(response).max() < 1e-2
@@ -43,7 +44,7 @@ class _Kronecker(eqx.Module):
         return (flat @ self.inverse if transposed else self.inverse @ flat).reshape(rhs.shape)
 
 
-class _Doubling(eqx.Module):
+class _Doubling(Pytree):
     """X = Σ Cᵏ Q′ Cᵀᵏ for the Cayley transform C of A, summed by squaring.
 
     The method is Smith's, SIAM J. Appl. Math. 16, 198 (1968).
@@ -58,32 +59,34 @@ class _Doubling(eqx.Module):
     @staticmethod
     def of(drift: PhaseMatrix, drift_inverse: PhaseMatrix) -> "_Doubling":
         def unfinished(carry: tuple) -> Flag:
-            size = jnp.square(carry[0]).sum()
-            return (size > epsilon()) & jnp.isfinite(size) & (carry[2] < most_doublings())
+            size = xp.square(carry[0]).sum()
+            return (size > epsilon()) & xp.isfinite(size) & (carry[2] < most_doublings())
 
         def square(carry: tuple) -> tuple:
             power, powers, count = carry
-            return power @ power, powers.at[count].set(power), count + 1
+            return power @ power, set_at(powers, count, power), count + 1
 
-        eye = jnp.eye(len(drift))
-        shift = jnp.sqrt(abs(drift).sum(0).max()) / jnp.sqrt(abs(drift_inverse).sum(0).max())
+        eye = xp.eye(len(drift))
+        shift = xp.sqrt(abs(drift).sum(0).max()) / xp.sqrt(abs(drift_inverse).sum(0).max())
         resolvent = invert(drift / shift - eye)
-        start = eye + 2 * resolvent, jnp.zeros((most_doublings(), *eye.shape)), jnp.int32(0)
-        last, powers, count = lax.while_loop(unfinished, square, start)
-        return _Doubling(resolvent, shift, powers, count, jnp.square(last).sum() <= epsilon())
+        start = eye + 2 * resolvent, xp.zeros((most_doublings(), *eye.shape)), xp.int32(0)
+        last, powers, count = control.while_loop(unfinished, square, start)
+        return _Doubling(resolvent, shift, powers, count, xp.square(last).sum() <= epsilon())
 
     def solve(self, rhs: PhaseMatrix, transposed: bool, rough: bool = False) -> PhaseMatrix:
         def sandwich(matrix: PhaseMatrix, x: PhaseMatrix) -> PhaseMatrix:
             matrix = matrix.astype(x.dtype)
             return matrix.T @ x @ matrix if transposed else matrix @ x @ matrix.T
 
-        size = jnp.where((largest := abs(rhs).max()) > 0, largest, 1)
-        start = sandwich(self.resolvent, rhs / size).astype(jnp.float32 if rough else rhs.dtype)
-        total = lax.fori_loop(0, self.count, lambda k, x: x + sandwich(self.powers[k], x), start)
+        size = xp.where((largest := abs(rhs).max()) > 0, largest, 1)
+        start = sandwich(self.resolvent, rhs / size).astype(xp.float32 if rough else rhs.dtype)
+        total = control.fori_loop(
+            0, self.count, lambda k, x: x + sandwich(self.powers[k], x), start
+        )
         return total.astype(rhs.dtype) * (-2 * size / self.shift)
 
 
-class Lyapunov(eqx.Module):
+class Lyapunov(Pytree):
     """A drift matrix factored once. Solves are differentiated implicitly, and are zero if A is
     unstable, so that such a point stays out of its neighbours' gradients."""
 
@@ -105,10 +108,10 @@ class Lyapunov(eqx.Module):
         return self._method.is_stable
 
     def _guarded(self, x: PhaseMatrix) -> PhaseMatrix:
-        return jnp.where(self.is_stable, x, 0)
+        return xp.where(self.is_stable, x, 0)
 
     def solve(self, rhs: PhaseMatrix) -> PhaseMatrix:
-        return lax.custom_linear_solve(
+        return control.custom_linear_solve(
             lambda x: self.drift @ x + x @ self.drift.T,
             rhs,
             lambda _, b: self._guarded(self._method.solve(b, False)),
@@ -117,7 +120,7 @@ class Lyapunov(eqx.Module):
 
     def solve_vector(self, rhs: PhaseVector) -> PhaseVector:
         """A x = rhs."""
-        return lax.custom_linear_solve(
+        return control.custom_linear_solve(
             lambda x: self.drift @ x,
             rhs,
             lambda _, b: self._guarded(self._inverse @ b),

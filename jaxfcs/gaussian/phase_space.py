@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
@@ -10,6 +9,7 @@ from jaxfcs.generators.counting import Counting, Factors
 from jaxfcs.generators.equation import Equation
 from jaxfcs.generators.real_basis import Pair, common_offset, hermiticity_margin, symmetrised
 from jaxfcs.numerics.precision import epsilon
+from jaxfcs.numerics.pytree import Pytree, static
 from jaxfcs.numerics.tracing import detach, namespace
 from jaxfcs.numerics.types import AnyArray, Flag, Scalar
 
@@ -82,7 +82,7 @@ class PhaseSpace(NamedTuple):
         return drift, self.hamiltonian_source + source
 
 
-class QuadraticEquation(Equation, eqx.Module):
+class QuadraticEquation(Equation, Pytree):
     """The arrays of a `Gaussian`, as real and imaginary parts."""
 
     hopping: Pair
@@ -91,9 +91,9 @@ class QuadraticEquation(Equation, eqx.Module):
     drive: Pair
     rates: Float[AnyArray, " channels"]
     counting: Counting
-    rounding: float = eqx.field(static=True, default=0.0)  # of the dtype of the hopping as given
-    is_driven: bool = eqx.field(static=True, default=True)
-    has_no_phase: bool = eqx.field(static=True, default=False)  # symmetric under a → e^(iφ) a
+    rounding: float = static(default=0.0)  # of the dtype of the hopping as given
+    is_driven: bool = static(default=True)
+    has_no_phase: bool = static(default=False)  # symmetric under a → e^(iφ) a
 
     @property
     def modes(self) -> int:

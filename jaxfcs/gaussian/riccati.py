@@ -6,8 +6,8 @@ The matrix sign function (Roberts, Int. J. Control 32, 677, 1980) starts Newton'
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 
+from jaxfcs.arrays import xp
 from jaxfcs.gaussian.lyapunov import Lyapunov
 from jaxfcs.gaussian.phase_space import (
     PhaseMatrix,
@@ -19,6 +19,7 @@ from jaxfcs.gaussian.phase_space import (
 from jaxfcs.gaussian.recursion import Moments
 from jaxfcs.methods.theta.branch import Branch, Root
 from jaxfcs.methods.theta.over_s import is_inaccurate
+from jaxfcs.numerics import control
 from jaxfcs.numerics.linalg import invert, is_positive_definite
 from jaxfcs.numerics.precision import by_precision, epsilon
 from jaxfcs.numerics.taylor import implicit_series, push_forward, to_derivatives
@@ -30,7 +31,7 @@ _NEWTON_STEPS = 3  # each doubles the digits
 
 
 def _join(noise: PhaseMatrix, mean: PhaseVector, *theta: Scalar) -> Root:
-    return jnp.concatenate([noise.ravel(), mean, *(x[None] for x in theta)])
+    return xp.concatenate([noise.ravel(), mean, *(x[None] for x in theta)])
 
 
 def _split(z: Root, size: int) -> tuple[PhaseMatrix, PhaseVector]:
@@ -65,12 +66,12 @@ def autodiff(space: PhaseSpace, solver: Lyapunov, order: int) -> Moments:
         return _join(solver.solve(of_noise), solver.solve_vector(of_mean)), None
 
     root = solve(-_join(space.drift_and_source()[1], space.force))[0]
-    series = jnp.zeros((0, len(root)))
+    series = xp.zeros((0, len(root)))
     if order > 1:
         series, _ = implicit_series(
             lambda *x: _join(*equations(*x)[:2]), solve, root, 0.0, order - 1
         )
-    padded = jnp.concatenate([series, jnp.zeros_like(root)[None]])
+    padded = xp.concatenate([series, xp.zeros_like(root)[None]])
     theta = to_derivatives(push_forward(lambda *x: equations(*x)[2], root, padded, 0.0))
     noise, mean = zip(*(_split(z, size) for z in [root, *to_derivatives(series)]), strict=True)
     return Moments([0, *theta], list(noise), list(mean))
@@ -106,34 +107,34 @@ def _stabilising_guess(whole: Tilt) -> PhaseMatrix:
     def newton(carry: tuple) -> tuple:
         sign, _, steps = carry
         inverse = invert(sign)
-        scale = jnp.sqrt(abs(inverse).sum()) / jnp.sqrt(abs(sign).sum())
+        scale = xp.sqrt(abs(inverse).sum()) / xp.sqrt(abs(sign).sum())
         improved = (scale * sign + inverse / scale) / 2
         return improved, abs(improved - sign).sum() / abs(improved).sum(), steps + 1
 
     size = len(whole.drift)
-    matrix = jnp.block([[whole.drift.T, 2 * whole.potential], [-whole.source, -whole.drift]])
-    sign = jax.lax.while_loop(
+    matrix = xp.block([[whole.drift.T, 2 * whole.potential], [-whole.source, -whole.drift]])
+    sign = control.while_loop(
         lambda carry: (carry[1] > epsilon() ** 0.5) & (carry[2] < _MOST_SIGN_STEPS),
         newton,
-        (matrix, jnp.ones((), matrix.dtype), 0),
+        (matrix, xp.ones((), matrix.dtype), 0),
     )[0]
-    left, right = jnp.split(sign + jnp.eye(2 * size), 2, axis=1)
+    left, right = xp.split(sign + xp.eye(2 * size), 2, axis=1)
     return -invert(right.T @ right) @ (right.T @ left)
 
 
 def solve_riccati(equation: QuadraticEquation, s: Scalar, _: None) -> Riccati:
     space = equation.phase_space()
     whole = _coefficients(space, s)
-    zero = jnp.zeros_like(space.force)
+    zero = xp.zeros_like(space.force)
 
     def closed_loop(noise: PhaseMatrix) -> Lyapunov:
         return Lyapunov.of(whole.drift + 2 * noise @ whole.potential)
 
     def polish(_: Index, noise: PhaseMatrix) -> PhaseMatrix:
-        noise -= closed_loop(noise).solve(_equations(whole, zero, noise, zero)[0])
+        noise = noise - closed_loop(noise).solve(_equations(whole, zero, noise, zero)[0])
         return (noise + noise.T) / 2
 
-    noise = jax.lax.fori_loop(0, _NEWTON_STEPS, polish, _stabilising_guess(whole))
+    noise = control.fori_loop(0, _NEWTON_STEPS, polish, _stabilising_guess(whole))
     solver = closed_loop(noise)
     mean = solver.solve_vector(-space.force)
     of_noise, of_mean, theta = _equations(whole, space.force, noise, mean)
@@ -142,13 +143,13 @@ def solve_riccati(equation: QuadraticEquation, s: Scalar, _: None) -> Riccati:
 
     pushed = whole.potential @ mean
     to_mean = -solver.solve_transposed(4 * pushed)
-    to_noise = solver.solve_transposed(whole.potential + 2 * jnp.outer(to_mean, pushed))
+    to_noise = solver.solve_transposed(whole.potential + 2 * xp.outer(to_mean, pushed))
     error = (abs(to_noise) * (abs(of_noise) + epsilon() * noise_terms)).sum() + epsilon() * gross
-    error += abs(to_mean) @ (abs(of_mean) + epsilon() * mean_terms)
+    error = error + abs(to_mean) @ (abs(of_mean) + epsilon() * mean_terms)
 
     vacuum_terms = noise_terms.max() + epsilon() ** 0.5 * abs(whole.drift).max()
     solved = abs(of_noise).max() <= by_precision(1e-7, 1e-3) * vacuum_terms
-    exists = solved & solver.is_stable & is_positive_definite(noise + jnp.eye(len(noise)) / 2)
+    exists = solved & solver.is_stable & is_positive_definite(noise + xp.eye(len(noise)) / 2)
     full_activity = gross + abs(space.tilt(abs(space.counting.weights)).potential).sum()
     status = first_failure(
         (~Lyapunov.of(space.drift_and_source()[0]).is_stable, Status.UNSTABLE),

@@ -1,5 +1,7 @@
 """A network of harmonic modes with linear jump operators, with no Fock cut-off."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Complex, Float
@@ -39,6 +41,7 @@ class Gaussian(System):
     _rounding: float = eqx.field(static=True, repr=False)
     _is_driven: bool = eqx.field(static=True, repr=False)
     _has_no_phase: bool = eqx.field(static=True, repr=False)  # it is symmetric under a → e^(iφ) a
+    _frequencies: ClassVar = ("hopping", "squeezing", "drive", "rates")
 
     def __init__(
         self,

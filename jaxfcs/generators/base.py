@@ -4,11 +4,11 @@ import abc
 import dataclasses
 from typing import Self
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Float
 
+from jaxfcs.arrays import xp
 from jaxfcs.generators.counting import Counting, Factors
+from jaxfcs.numerics import control
 from jaxfcs.numerics.orders import Derivatives, Orders
 from jaxfcs.numerics.types import AnyArray, Matrix, Number, Vector
 
@@ -16,7 +16,7 @@ ByChannel = Float[AnyArray, "channels unknowns"]
 
 
 class TiltedGenerator(abc.ABC):
-    """W(s) = W + Σ_k f_k(s) J_k, where `counting` gives the f_k. Each is an Equinox module."""
+    """W(s) = W + Σ_k f_k(s) J_k, where `counting` gives the f_k. Each is a `Pytree`."""
 
     counting: Counting
     trace: Vector
@@ -42,7 +42,7 @@ class TiltedGenerator(abc.ABC):
         """The same with every term made positive, which bounds round-off."""
 
     def as_matrix(self) -> Matrix:
-        return jax.vmap(self.apply, out_axes=1)(jnp.eye(len(self.trace)))
+        return control.vmap(self.apply)(xp.eye(len(self.trace))).T
 
     def with_counting(self, counting: Counting) -> Self:
         return dataclasses.replace(self, counting=counting)  # type: ignore[type-var]

@@ -2,11 +2,11 @@
 
 from typing import Protocol, Self
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 
+from jaxfcs.arrays import xp
 from jaxfcs.numerics.double_double import DoubleDouble
+from jaxfcs.numerics.pytree import Pytree
 from jaxfcs.numerics.types import Vector
 
 
@@ -16,11 +16,11 @@ class Compensated(Protocol):
     def transposed(self) -> Self: ...
 
 
-class Tabulated(eqx.Module):
+class Tabulated(Pytree):
     columns: DoubleDouble  # of W, a row each
 
     def transposed(self) -> Self:
-        return jax.tree.map(jnp.transpose, self)
+        return jax.tree.map(xp.transpose, self)
 
     def apply_compensated(self, x: Vector) -> DoubleDouble:
         return (self.columns * x[:, None]).sum()

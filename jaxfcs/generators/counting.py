@@ -4,11 +4,11 @@ import abc
 import math
 from typing import ClassVar, Self
 
-import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Bool, Float, Inexact
 
+from jaxfcs.arrays import xp
 from jaxfcs.numerics.orders import Orders
+from jaxfcs.numerics.pytree import Pytree
 from jaxfcs.numerics.types import AnyArray, Number, Scalar
 
 Weights = Float[AnyArray, "*channels"]
@@ -16,7 +16,7 @@ Factors = Inexact[AnyArray, "*channels"]
 """One number for each term J_k."""
 
 
-class Counting(eqx.Module):
+class Counting(Pytree):
     """A kind of current. There is one array of weights for each current that is counted."""
 
     currents: tuple[Weights, ...]
@@ -58,7 +58,7 @@ class Counting(eqx.Module):
 
     def series(self, order: int, s: Number = None) -> list[Factors]:
         """The coefficients of f(s − u) in u."""
-        constant = jnp.zeros_like(self.weights) if s is None else self.factors(s)
+        constant = xp.zeros_like(self.weights) if s is None else self.factors(s)
         derivatives = enumerate(self.derivatives(Orders(order), s), 1)
         return [constant, *(x * ((-1) ** n / math.factorial(n)) for n, x in derivatives)]
 
@@ -69,10 +69,10 @@ class JumpCounting(Counting):
     counts_jumps: ClassVar[bool] = True
 
     def factors(self, s: Number) -> Factors:
-        return jnp.expm1(-s * self.weights)
+        return xp.expm1(-s * self.weights)
 
     def multipliers(self, s: Number) -> Factors:
-        return jnp.exp(-s * self.weights)  # adding one to `factors` would lose a small result
+        return xp.exp(-s * self.weights)  # adding one to `factors` would lose a small result
 
     def derivatives(self, orders: Orders, s: Number = None) -> list[Factors]:
         powers = orders.monomials([-weights for weights in self.currents])

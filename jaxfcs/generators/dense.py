@@ -3,16 +3,16 @@
 import dataclasses
 from typing import Self
 
-import equinox as eqx
 from jaxtyping import Float
 
 from jaxfcs.generators.base import ByChannel, TiltedGenerator
 from jaxfcs.generators.counting import Counting, Factors
 from jaxfcs.numerics.orders import Orders
+from jaxfcs.numerics.pytree import Pytree
 from jaxfcs.numerics.types import AnyArray, Matrix, Number, Vector
 
 
-class DenseGenerator(TiltedGenerator, eqx.Module):
+class DenseGenerator(TiltedGenerator, Pytree):
     """W and the J_k as matrices."""
 
     matrix: Matrix

@@ -6,11 +6,11 @@ import operator
 from typing import ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Int
 
+from jaxfcs.arrays import on_host, xp
 from jaxfcs.generators.base import TiltedGenerator
 from jaxfcs.generators.compensated import Compensated
 from jaxfcs.generators.counting import Counting
@@ -23,7 +23,7 @@ Unknowns = Int[np.ndarray, " unknowns"] | None
 
 
 class Equation(abc.ABC):
-    """What evolves and what is counted, as an Equinox module of real arrays.
+    """What evolves and what is counted, as a `Pytree` of real arrays.
 
     They may hold any kind of number.
     """
@@ -38,12 +38,12 @@ class Equation(abc.ABC):
     def is_dissipative(self) -> Flag: ...
 
     def is_valid(self) -> Flag:
-        """Concrete arrays were checked when their system was built."""
-        if not is_traced(self):
+        """Concrete arrays were checked when their system was built, unless that was under `jit`."""
+        if not (is_traced(self) or on_host()):
             return np.True_
         fixed = detach(self)
-        verdicts = [jnp.isfinite(array).all() for array in jax.tree.leaves(fixed)]
-        verdicts += [jnp.all(margin >= 0) for margin in fixed.margins()]
+        verdicts = [xp.isfinite(array).all() for array in jax.tree.leaves(fixed)]
+        verdicts = verdicts + [xp.all(margin >= 0) for margin in fixed.margins()]
         return functools.reduce(operator.and_, verdicts)
 
     def sanitised(self) -> Self:

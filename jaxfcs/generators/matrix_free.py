@@ -4,18 +4,19 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxfcs.arrays import xp
 from jaxfcs.generators import real_basis
 from jaxfcs.generators.base import ByChannel, TiltedGenerator
 from jaxfcs.generators.counting import Counting
 from jaxfcs.generators.real_basis import Pair, Square
+from jaxfcs.numerics import control
 from jaxfcs.numerics.double_double import DoubleDouble
-from jaxfcs.numerics.linalg import take
+from jaxfcs.numerics.indexing import set_at, take
+from jaxfcs.numerics.pytree import Pytree, static
 from jaxfcs.numerics.types import AnyArray, Number, Vector
 
 _WIDEST_SPARSE_ROW = 24  # with more entries in a row, a dense product is quicker
@@ -61,8 +62,8 @@ class Operator(NamedTuple):
     def of(real: Square, imaginary: Square, layout: Layout) -> "Operator":
         def compress(matrix: Square, present: bool) -> AnyArray:
             if present and layout.columns is not None:
-                return jnp.take_along_axis(matrix, layout.columns, axis=-1)
-            return jnp.asarray(matrix) if present else None
+                return xp.take_along_axis(matrix, layout.columns, axis=-1)
+            return xp.asarray(matrix) if present else None
 
         values = compress(real, layout.real), compress(imaginary, layout.imaginary)
         return Operator(*values, layout.columns)
@@ -71,19 +72,19 @@ class Operator(NamedTuple):
         """The product with a complex matrix; `minus` is +1 to add up absolute values."""
         compensated = isinstance(x[0], DoubleDouble)
         if self.columns is None and not compensated:
-            return self._combine(jnp.matmul, x, minus)
+            return self._combine(xp.matmul, x, minus)
 
         def add_column(total: Pair, column: Operator) -> tuple[Pair, None]:
             rows = jax.tree.map(lambda y: take(y, column.columns), x)
             return _add(total, column._combine(lambda v, y: y * v[:, None], rows, minus)), None
 
-        by_column = jax.tree.map(jnp.transpose, self)
+        by_column = jax.tree.map(xp.transpose, self)
         if self.columns is None:
-            by_column = by_column._replace(columns=jnp.arange(len(x[0].high))[:, None])
+            by_column = by_column._replace(columns=xp.arange(len(x[0].high))[:, None])
         elif compensated and len(by_column.columns) == 1:
             # XLA would inline a loop of one step, and then repeat its long chain for every use.
-            by_column = jax.tree.map(lambda a: jnp.concatenate([a, 0 * a]), by_column)
-        return jax.lax.scan(add_column, jax.tree.map(jnp.zeros_like, x), by_column)[0]
+            by_column = jax.tree.map(lambda a: xp.concatenate([a, 0 * a]), by_column)
+        return control.scan(add_column, jax.tree.map(xp.zeros_like, x), by_column)[0]
 
     def _combine(self, product: Callable, x: Pair, minus: int) -> Pair:
         terms = []
@@ -99,11 +100,11 @@ def _add(a: Pair, b: Pair) -> Pair:
 
 
 def _dagger(x: Pair, minus: int) -> Pair:
-    real, imaginary = jax.tree.map(jnp.transpose, x)
+    real, imaginary = jax.tree.map(xp.transpose, x)
     return real, imaginary * minus
 
 
-class MatrixFree(TiltedGenerator, eqx.Module):
+class MatrixFree(TiltedGenerator, Pytree):
     drift: Operator  # G = −iH − ½ Σ γ L†L, or −iH alone if `is_exact`
     drift_adjoint: Operator
     jumps: Operator
@@ -111,15 +112,15 @@ class MatrixFree(TiltedGenerator, eqx.Module):
     rates: Float[AnyArray, " channels"]
     counting: Counting
     unknowns: Int[AnyArray, " unknowns"] | None
-    dimension: int = eqx.field(static=True)
-    is_exact: bool = eqx.field(static=True)
-    is_transposed: bool = eqx.field(static=True, default=False)
-    minus: int = eqx.field(static=True, default=-1)  # +1 to add up absolute values
+    dimension: int = static()
+    is_exact: bool = static()
+    is_transposed: bool = static(default=False)
+    minus: int = static(default=-1)  # +1 to add up absolute values
 
     @property
-    @jax.jit
+    @control.jit
     def trace(self) -> Vector:  # type: ignore[override]
-        return self._restrict(jnp.eye(self.dimension, dtype=self.rates.dtype).ravel())
+        return self._restrict(xp.eye(self.dimension, dtype=self.rates.dtype).ravel())
 
     def at(self, s: Number) -> Self:
         # The loss is part of the drift, so only the jumps change.
@@ -128,7 +129,7 @@ class MatrixFree(TiltedGenerator, eqx.Module):
     def transposed(self) -> Self:
         return dataclasses.replace(self, is_transposed=not self.is_transposed)
 
-    @jax.jit
+    @control.jit
     def absolute(self) -> Self:
         sizes = jax.tree.map(abs, self)
         return dataclasses.replace(sizes, counting=self.counting.absolute(), minus=1)
@@ -138,15 +139,15 @@ class MatrixFree(TiltedGenerator, eqx.Module):
 
     def _metric(self) -> Vector:
         # An off-diagonal unknown stands for two entries of ρ, which transposing must respect.
-        return 2 - jnp.eye(self.dimension).ravel() if self.is_transposed else 1
+        return 2 - xp.eye(self.dimension).ravel() if self.is_transposed else 1
 
     def to_matrix(self, x: Vector) -> Pair:
         if self.unknowns is not None:
-            whole = jnp.zeros(self.dimension**2, x.dtype)
-            x = whole.at[self.unknowns].set(x, unique_indices=True, indices_are_sorted=True)
+            whole = xp.zeros(self.dimension**2, x.dtype)
+            x = set_at(whole, self.unknowns, x, unique_indices=True, indices_are_sorted=True)
         real, imaginary = real_basis.unpack(x / self._metric())
         if self.minus > 0:
-            imaginary = jnp.triu(-imaginary) + jnp.tril(imaginary)
+            imaginary = xp.triu(-imaginary) + xp.tril(imaginary)
         return real, imaginary
 
     def to_vector(self, matrix: Pair) -> Vector:
@@ -173,18 +174,18 @@ class MatrixFree(TiltedGenerator, eqx.Module):
 
         half = (self.drift_adjoint if self.is_transposed else self.drift).times(x, minus)
         channels = self.jumps, self.adjoints, self.rates
-        half = jax.lax.scan(add_channel, half, channels)[0]
+        half = control.scan(add_channel, half, channels)[0]
         return self.to_vector(_add(half, _dagger(half, minus)))
 
-    @jax.jit
+    @control.jit
     def apply(self, x: Vector) -> Vector:
         return self._apply(self.to_matrix(x))
 
     def apply_compensated(self, x: Vector) -> DoubleDouble:
         return self._apply(jax.tree.map(DoubleDouble.of, self.to_matrix(x)))
 
-    @jax.jit
+    @control.jit
     def channels(self, x: Vector) -> ByChannel:
         matrix = self.to_matrix(x)
-        jumped = jax.vmap(lambda a, b: self.to_vector(self._sandwich(a, b, matrix)))
+        jumped = control.vmap(lambda a, b: self.to_vector(self._sandwich(a, b, matrix)))
         return self.rates[:, None] * jumped(self.jumps, self.adjoints)

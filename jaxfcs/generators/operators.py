@@ -3,13 +3,12 @@
 import dataclasses
 from typing import ClassVar, Self
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float
 
+from jaxfcs.arrays import on_host, xp
 from jaxfcs.generators import real_basis
 from jaxfcs.generators.base import TiltedGenerator
 from jaxfcs.generators.compensated import Compensated, Tabulated
@@ -18,6 +17,9 @@ from jaxfcs.generators.dense import DenseGenerator
 from jaxfcs.generators.equation import MasterEquation, Unknowns
 from jaxfcs.generators.matrix_free import Layout, Layouts, MatrixFree, Operator
 from jaxfcs.generators.real_basis import Indices, Pair, pick
+from jaxfcs.numerics import control
+from jaxfcs.numerics.indexing import add_at
+from jaxfcs.numerics.pytree import Pytree, static
 from jaxfcs.numerics.tracing import detach, namespace
 from jaxfcs.numerics.types import AnyArray, Flag, Matrix
 
@@ -30,14 +32,14 @@ _LARGEST_GATHERED = 128
 _LARGEST_SELECTION = 2**15
 
 
-class OperatorEquation(MasterEquation, eqx.Module):
+class OperatorEquation(MasterEquation, Pytree):
     h_real: Float[AnyArray, "d d"]
     h_imag: Float[AnyArray, "d d"]
     l_real: Float[AnyArray, "channels d d"]
     l_imag: Float[AnyArray, "channels d d"]
     rates: Float[AnyArray, " channels"]
     counting: Counting
-    rounding: float = eqx.field(static=True, default=0.0)  # of the dtype that H was given in
+    rounding: float = static(default=0.0)  # of the dtype that H was given in
     can_compensate: ClassVar[bool] = True
 
     @property
@@ -117,14 +119,14 @@ class OperatorEquation(MasterEquation, eqx.Module):
 
     def _no_jump_matrix(self, unknowns: Unknowns, size: int) -> Matrix:
         real, imaginary = self.no_jump_part()
-        xp = namespace(real, imaginary)
+        library = namespace(real, imaginary)
         signed = [x.ravel() for x in (real, imaginary, -real, -imaginary)]
-        terms = xp.concatenate([*signed, np.zeros(1, real.dtype)])
+        terms = library.concatenate([*signed, np.zeros(1, real.dtype)])
         places, sources = real_basis.drift_terms(self.dimension, unknowns)
-        if xp is jnp and size > _LARGEST_GATHERED:
-            flat = jnp.zeros(size**2, terms.dtype)
-            return flat.at[places].add(terms[sources], indices_are_sorted=True).reshape(size, size)
-        if xp is jnp and len(terms) * size**2 <= _LARGEST_SELECTION:
+        if library is not np and size > _LARGEST_GATHERED:
+            flat = xp.zeros(size**2, terms.dtype)
+            return add_at(flat, places, terms[sources], indices_are_sorted=True).reshape(size, size)
+        if library is not np and len(terms) * size**2 <= _LARGEST_SELECTION:
             selection = np.zeros((len(terms), size**2), terms.dtype)
             np.add.at(selection, (sources, places), 1)
             plus, minus = np.split(selection[:-1], 2)
@@ -134,7 +136,7 @@ class OperatorEquation(MasterEquation, eqx.Module):
         table[(np.diff(places, prepend=-1) == 0).astype(int), places] = sources
         return (terms[table[0]] + terms[table[1]]).reshape(size, size)
 
-    @eqx.filter_jit
+    @control.filter_jit
     def matrix_free(
         self, unknowns: Unknowns = None, layouts: Layouts | None = None, *, exact: bool = False
     ) -> MatrixFree:
@@ -162,10 +164,13 @@ class OperatorEquation(MasterEquation, eqx.Module):
         return self.dense(unknowns)
 
     def compensated(self, unknowns: Unknowns = None) -> Compensated:
+        if on_host():  # where the zeros can be seen, and no table repays its making
+            pattern = jax.tree.map(lambda array: array != 0, self)
+            return self.matrix_free(unknowns, pattern.layouts(), exact=True)
         exact = self.matrix_free(unknowns, exact=True)
         if self.dimension > _LARGEST_TABULATED_DIMENSION:
             return exact
-        return Tabulated(jax.vmap(exact.apply_compensated)(jnp.eye(len(exact.trace))))
+        return Tabulated(control.vmap(exact.apply_compensated)(xp.eye(len(exact.trace))))
 
     def has_jump(self) -> Bool[np.ndarray, "channels d d"]:
         return (self.l_real != 0) | (self.l_imag != 0)

@@ -2,18 +2,20 @@
 
 from typing import ClassVar, Self
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxfcs.arrays import xp
 from jaxfcs.generators.base import ByChannel
 from jaxfcs.generators.compensated import Compensated, Tabulated
 from jaxfcs.generators.counting import Counting, Factors
 from jaxfcs.generators.dense import DenseGenerator
 from jaxfcs.generators.equation import MasterEquation, Unknowns
+from jaxfcs.numerics import control
 from jaxfcs.numerics.double_double import DoubleDouble
+from jaxfcs.numerics.indexing import set_at
+from jaxfcs.numerics.pytree import Pytree
 from jaxfcs.numerics.tracing import detach
 from jaxfcs.numerics.types import AnyArray, Flag, Matrix, Vector
 
@@ -40,7 +42,7 @@ class RateGenerator(DenseGenerator):
         return super().transposed().with_counting(counting)
 
 
-class RateEquation(MasterEquation, eqx.Module):
+class RateEquation(MasterEquation, Pytree):
     rates: PerJump  # from the state of the column to that of the row
     counting: Counting
     can_compensate: ClassVar[bool] = True
@@ -69,8 +71,8 @@ class RateEquation(MasterEquation, eqx.Module):
         return RateGenerator(gain - loss, gain + loss, self.rates, ones, self.counting, trace)
 
     def compensated(self, unknowns: Unknowns = None) -> Compensated:
-        gain = DoubleDouble.of(jnp.asarray(self.rates)).sum()
-        return Tabulated(gain - jax.tree.map(jnp.diag, gain.sum())).transposed()
+        gain = DoubleDouble.of(xp.asarray(self.rates)).sum()
+        return Tabulated(gain - jax.tree.map(xp.diag, gain.sum())).transposed()
 
 
 def least_noisy_counting(counting: Counting, flux: PerJump) -> Counting:
@@ -87,7 +89,7 @@ def least_noisy_counting(counting: Counting, flux: PerJump) -> Counting:
         rows = jax.tree.map(lambda x: x[:, None], potential)
         other = (DoubleDouble.of(weights) + (potential - rows)).rounded()
         gains = _LEAST_GAIN * (flux * other**2).sum() < (flux * weights**2).sum()
-        return jnp.where(gains, other, weights)
+        return xp.where(gains, other, weights)
 
     return counting.of(*map(moved, counting.currents))
 
@@ -95,22 +97,22 @@ def least_noisy_counting(counting: Counting, flux: PerJump) -> Counting:
 def _along_busiest_links(weights: PerJump, flux: PerJump) -> DoubleDouble:
     """φ, summed along the spanning tree of largest flux, which Prim's algorithm finds."""
     directed = flux.max(0)
-    steps = jnp.take_along_axis(weights, flux.argmax(0)[None], 0)[0]
-    steps = jnp.where(directed >= directed.T, steps, -steps.T)
-    links = jnp.maximum(directed, directed.T)
+    steps = xp.take_along_axis(weights, flux.argmax(0)[None], 0)[0]
+    steps = xp.where(directed >= directed.T, steps, -steps.T)
+    links = xp.maximum(directed, directed.T)
 
     def join(_: int, tree: tuple) -> tuple:
         potential, is_joined, best_link, parent = tree
-        state = jnp.argmax(jnp.where(is_joined, -1, best_link))
+        state = xp.argmax(xp.where(is_joined, -1, best_link))
         value = jax.tree.map(lambda x: x[parent[state]], potential)
-        value += DoubleDouble.of(steps[state, parent[state]])
+        value = value + DoubleDouble.of(steps[state, parent[state]])
         return (
-            jax.tree.map(lambda x, new: x.at[state].set(new), potential, value),
-            is_joined.at[state].set(True),
-            jnp.maximum(best_link, links[state]),
-            jnp.where(links[state] > best_link, state, parent),
+            jax.tree.map(lambda x, new: set_at(x, state, new), potential, value),
+            set_at(is_joined, state, True),
+            xp.maximum(best_link, links[state]),
+            xp.where(links[state] > best_link, state, parent),
         )
 
-    index = jnp.arange(len(links))
-    start = DoubleDouble.of(jnp.zeros_like(links[0])), index == 0, links[0], 0 * index
-    return jax.lax.fori_loop(1, len(links), join, start)[0]
+    index = xp.arange(len(links))
+    start = DoubleDouble.of(xp.zeros_like(links[0])), index == 0, links[0], 0 * index
+    return control.fori_loop(1, len(links), join, start)[0]

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from jaxfcs.arrays import xp
 from jaxfcs.generators.equation import MasterEquation, Unknowns
 from jaxfcs.numerics.graphs import connected_to
 from jaxfcs.numerics.tracing import concrete_value, detach, is_traced
@@ -120,13 +120,15 @@ class Structure:
         stray: AnyArray = 0
         for mask, array in zip(self._masks, jax.tree.leaves(detach(equation)), strict=True):
             if isinstance(array, np.ndarray):
-                stray += abs(array[~mask]).sum()
+                stray = stray + abs(array[~mask]).sum()
             elif (~mask).sum() <= _MOST_SLICED:
                 # One loop over the batch, where a reduction would run over a tiny last axis.
-                stray += sum(abs(array[tuple(index)]) for index in np.argwhere(~mask).tolist())
+                stray = stray + sum(
+                    abs(array[tuple(index)]) for index in np.argwhere(~mask).tolist()
+                )
             else:
-                stray += jnp.where(mask, 0, abs(array)).sum()
-        return jnp.asarray(stray) == 0
+                stray = stray + xp.where(mask, 0, abs(array)).sum()
+        return xp.asarray(stray) == 0
 
 
 @functools.lru_cache(maxsize=8)

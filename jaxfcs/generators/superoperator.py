@@ -2,17 +2,17 @@
 
 import math
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfcs.generators.counting import Counting
 from jaxfcs.generators.dense import DenseGenerator
 from jaxfcs.generators.equation import MasterEquation, Unknowns
+from jaxfcs.numerics.pytree import Pytree, static
 from jaxfcs.numerics.types import AnyArray, Flag, Matrix, Vector
 
 
-class SuperoperatorEquation(MasterEquation, eqx.Module):
+class SuperoperatorEquation(MasterEquation, Pytree):
     matrix: Matrix
     magnitude: Matrix
     jumps: Float[AnyArray, "channels unknowns unknowns"]
@@ -20,7 +20,7 @@ class SuperoperatorEquation(MasterEquation, eqx.Module):
     trace: Vector
     margin: Float[AnyArray, " 1"]  # negative if the superoperators failed a check
     damping: Float[AnyArray, " 1"]  # the largest decay rate
-    entries: tuple[int, ...] = eqx.field(static=True)  # the place in ρ of each unknown
+    entries: tuple[int, ...] = static()  # the place in ρ of each unknown
 
     @property
     def dimension(self) -> int:

@@ -32,7 +32,7 @@ def fit(
     Where the measurement has a window, the prediction is the exact one for that window.
 
     Args:
-        model: a function from named parameters to a system, which JAX can trace.
+        model: a function from named parameters to a system. One that JAX can trace is far quicker.
         measurement: the data, or a list of independent measurements.
         initial: a starting value for each parameter to fit. Arrays of values, or a list of such
             dicts, give several starts.

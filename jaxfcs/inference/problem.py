@@ -13,13 +13,15 @@ from jaxfcs.inference.levenberg import Parameters, Search, levenberg_marquardt
 from jaxfcs.inference.measurement import Measurement
 from jaxfcs.methods.verdict import Estimate
 from jaxfcs.methods.window import window_cumulants
-from jaxfcs.numerics.fingerprint import compiled, fingerprint
+from jaxfcs.numerics.fingerprint import Fingerprint, compiled, fingerprint
 from jaxfcs.numerics.precision import by_precision, epsilon, real_dtype
 from jaxfcs.numerics.settings import full_precision
+from jaxfcs.numerics.tracing import concrete_value
 from jaxfcs.numerics.types import AnyArray, Flag, Index, Scalar, StatusCode, Tree
 from jaxfcs.solvers.base import Solver, Workload
-from jaxfcs.status import InputError, Status, has_value
+from jaxfcs.status import Status, has_value
 from jaxfcs.systems.base import AutonomousBackend, System, backend_of
+from jaxfcs.systems.linearised import linearise
 from jaxfcs.systems.model import Model, build
 
 MOST_STEPS = 300  # a fit that converges takes some tens
@@ -91,21 +93,32 @@ class Problem:
             np.nan_to_num(values), ~np.isnan(values), whitening, _Row(varying, windows), bounds
         )
         self._data = jax.tree.map(lambda x: np.asarray(x, real_dtype()), data)
+        self._example = example
+        self._key: Fingerprint | None = None
+        self._is_traceable = True
         try:
             first = jax.tree.map(lambda x: x[0], self._data.rows.settings)
             params = np.zeros(len(names), real_dtype())
             self._key = fingerprint(self._system_and_tangent, params, first)
-        except (TypeError, jax.errors.JAXTypeError) as error:
-            raise InputError(
-                "model must be traceable by JAX to be fitted: multiply parameters with arrays "
-                "rather than QuTiP objects, use jax.numpy on them, and bind sizes with "
-                f"functools.partial. Tracing raised: {error}"
-            ) from error
+        # It has been called with numbers, so what fails is tracing.
+        except Exception:
+            self._is_traceable = self._is_batchable = False
 
-    def _system(self, params: Parameters, settings: dict[str, AnyArray]) -> System:
+    def _built(self, params: Parameters, settings: dict[str, AnyArray]) -> System:
         return build(
             self._model, {**self._static, **settings, **dict(zip(self._names, params, strict=True))}
         )
+
+    def _system(self, params: Parameters, settings: dict[str, AnyArray]) -> System:
+        if self._is_traceable:
+            return self._built(params, settings)
+        point = concrete_value(params)
+        floats = {name: float(x) for name, x in settings.items()}
+        with jax.core.eval_context():
+            model = linearise(lambda x: self._built(x.tolist(), floats), point)
+        if model is None or not model.is_smooth.all():
+            return jax.tree.map(lambda x: x * params.sum() * np.nan, self._example)
+        return model.at(params - point)
 
     def _system_and_tangent(self, params: Parameters, settings: dict[str, AnyArray]) -> Tree:
         return jax.jvp(lambda x: self._system(x, settings), (params,), (params,))

@@ -1,15 +1,14 @@
 """What follows a click, by the quantum regression theorem."""
 
-import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfcs.arrays import xp
 from jaxfcs.generators.dense import DenseGenerator
 from jaxfcs.methods.exponential import LinearFlow
 from jaxfcs.methods.verdict import CROSSING, warning_level
+from jaxfcs.numerics import control
 from jaxfcs.numerics.precision import epsilon
 from jaxfcs.numerics.tracing import detach
 from jaxfcs.numerics.types import Flag, Vector
@@ -29,11 +28,11 @@ def after_a_click(
     """The density of the next click, or that of any later one divided by its mean."""
     values, negligible, has_clicks = _evaluate(generator, state, tau, False, next_only)
     again, _, _ = _evaluate(*detach((generator, state, tau)), True, next_only)
-    allowed = warning_level() / 10 * jnp.maximum(abs(again), negligible)
+    allowed = warning_level() / 10 * xp.maximum(abs(again), negligible)
     return Correlation(values, has_clicks, (abs(detach(values) - again) <= allowed).all())
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@control.jit_with_static("next_only")
 def _evaluate(
     generator: DenseGenerator, state: Vector, tau: ByDelay, is_check: Flag, next_only: bool
 ) -> tuple[ByDelay, ByDelay, Flag]:
@@ -42,15 +41,15 @@ def _evaluate(
     detector = trace @ jump
     rate = detector @ state
     has_clicks = rate > 100 * epsilon() * (trace @ abs(jump) @ abs(state))
-    rate = jnp.where(has_clicks, rate, 1)
+    rate = xp.where(has_clicks, rate, 1)
     if next_only:
         flow = LinearFlow.with_sink(generator.matrix - jump, trace, detector)
         scale = rate / (1 + rate * tau)
     else:
         flow = LinearFlow.with_sink(generator.matrix, trace, 0 * detector)
-        detector /= rate
-        scale = jnp.ones_like(rate)
-    is_valid = jnp.isfinite(tau) & (tau >= 0)
-    states = flow.evolve(jump @ state / rate, jnp.where(is_valid, tau, 0).ravel(), is_check)
-    values = jnp.where(is_valid, (states @ detector).reshape(tau.shape), jnp.nan)
+        detector = detector / rate
+        scale = xp.ones_like(rate)
+    is_valid = xp.isfinite(tau) & (tau >= 0)
+    states = flow.evolve(jump @ state / rate, xp.where(is_valid, tau, 0).ravel(), is_check)
+    values = xp.where(is_valid, (states @ detector).reshape(tau.shape), xp.nan)
     return values, detach(CROSSING * scale), has_clicks

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 
 from jaxfcs.generators.base import TiltedGenerator
 from jaxfcs.generators.counting import Counting
@@ -13,7 +14,9 @@ from jaxfcs.generators.equation import MasterEquation
 from jaxfcs.methods.autodiff import autodiff
 from jaxfcs.methods.error_bound import Bounds, error_bounds
 from jaxfcs.methods.recursion import Expansion, recursion
+from jaxfcs.methods.sensitivity import first_order, rayleigh_quotient, with_higher_derivatives
 from jaxfcs.methods.verdict import Estimate, judge
+from jaxfcs.numerics import control
 from jaxfcs.numerics.orders import Derivatives
 from jaxfcs.numerics.settings import full_precision
 from jaxfcs.numerics.tracing import (
@@ -25,8 +28,8 @@ from jaxfcs.numerics.tracing import (
 )
 from jaxfcs.numerics.types import Tree
 from jaxfcs.solvers.automatic import shortcuts
-from jaxfcs.solvers.base import Factored, Shortcut, Solver, TooLong, Workload
-from jaxfcs.status import Status
+from jaxfcs.solvers.base import Factored, Shortcut, Slopes, Solver, TooLong, Workload
+from jaxfcs.status import Status, has_value
 
 Route = Callable[[TiltedGenerator, Factored, int], Expansion]
 ROUTES: dict[str, Route] = {"recursion": recursion, "autodiff": autodiff}
@@ -62,7 +65,7 @@ def _attempt(equation: MasterEquation, order: int, method: str, solver: Solver) 
     return judge(theta, bounds, equation.counting.unit, status)
 
 
-_compiled_attempt = jax.jit(_attempt, static_argnums=(1, 2, 3))
+_compiled_attempt = control.jit(_attempt, static_argnums=(1, 2, 3))
 
 
 def _directly(equation: MasterEquation, order: int, method: str, solver: Solver) -> Estimate:
@@ -91,7 +94,31 @@ def _by_shortcut(equation: MasterEquation, order: int, shortcut: Shortcut) -> Es
     def quick(varying: Tree) -> Estimate:
         return _first_that_compiles(eqx.combine(varying, constant), order, [shortcut], fallback)
 
-    return with_derivatives_of(smooth, quick)(varying)
+    @full_precision
+    def derivative(primals: Tree, tangents: Tree) -> tuple[Estimate, Estimate]:
+        try:
+            found = _linearised(eqx.combine(detach(*primals), constant), order, shortcut)
+        except TooLong:
+            return value(*primals), jax.jvp(smooth, primals, tangents)[1]
+        estimate, slopes = with_higher_derivatives(found, smooth, *primals)
+        return estimate, jax.jvp(lambda x: first_order(estimate, slopes, x), primals, tangents)[1]
+
+    value = jax.custom_jvp(quick)
+    value.defjvp(derivative)
+    return value(varying)
+
+
+def _linearised(
+    equation: MasterEquation, order: int, shortcut: Shortcut
+) -> tuple[Estimate, Slopes]:
+    (theta, bounds), status, slopes = shortcut.linearise(
+        functools.partial(expand, order=order),
+        functools.partial(rayleigh_quotient, order=order),
+        equation,
+    )
+    estimate = judge(theta, bounds, equation.counting.unit, status)
+    # Zeros at an undefined point keep it out of a gradient that it shares with others.
+    return estimate, jax.tree.map(lambda x: jnp.where(has_value(estimate.status), x, 0), slopes)
 
 
 def _with_shortcuts_in_long_batches(

@@ -1,17 +1,16 @@
 """The distribution of the count, by Fourier transform of its characteristic function."""
 
-import functools
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxfcs.arrays import xp
 from jaxfcs.generators.counting import Weights
 from jaxfcs.generators.dense import DenseGenerator
 from jaxfcs.methods.exponential import LinearFlow
+from jaxfcs.numerics import control
 from jaxfcs.numerics.precision import epsilon
 from jaxfcs.numerics.tracing import detach
 from jaxfcs.numerics.types import Flag, Index, Scalar, Vector
@@ -40,7 +39,7 @@ def likely_counts(mean: float, variance: float, weights: Weights, widening: int)
     return low, low + size - 1
 
 
-@functools.partial(jax.jit, static_argnums=5)
+@control.jit_with_static("size")
 def transform(
     generator: DenseGenerator, start: Vector, t: Scalar, mean: Scalar, low: Index, size: int
 ) -> tuple[Distribution, Scalar]:
@@ -48,7 +47,7 @@ def transform(
 
     It is computed on twice that range, so that what would alias lands where it can be seen.
     """
-    t = jnp.nan_to_num(t)
+    t = xp.nan_to_num(t)
     trace = generator.trace
 
     def characteristic(field: Scalar, is_check: Flag) -> Complex[Array, ""]:
@@ -57,25 +56,25 @@ def transform(
         return flow.evolve(start, t[None], is_check)[0] @ trace
 
     checked = np.unique(np.geomspace(1, size, _CHECKED_FIELDS).astype(int))
-    fields = jnp.pi * np.append(np.arange(size + 1), checked) / size
+    fields = xp.pi * np.append(np.arange(size + 1), checked) / size
     is_check = np.arange(len(fields)) > size
     batch = min(len(fields), max(_ENTRIES_AT_ONCE // len(start) ** 2, 1))
-    batches = [jnp.pad(x, (0, -len(x) % batch)).reshape(-1, batch) for x in (fields, is_check)]
-    found = jax.lax.map(lambda x: jax.vmap(characteristic)(*x), batches).ravel()
+    batches = [xp.pad(x, (0, -len(x) % batch)).reshape(-1, batch) for x in (fields, is_check)]
+    found = control.map(lambda x: control.vmap(characteristic)(*x), batches).ravel()
     values = found[: size + 1]
     error = detach(abs(values[checked] - found[size + 1 : len(fields)]).max())
 
     margin = size // 2
-    counts = low - margin + jnp.arange(2 * size)
-    wide = jnp.fft.irfft(values, 2 * size)[counts % (2 * size)]
+    counts = low - margin + xp.arange(2 * size)
+    wide = xp.fft.irfft(values, 2 * size)[counts % (2 * size)]
     inside = slice(margin, margin + size)
     # What lies farther out still shifts the mean.
     shift = abs((counts - mean) @ wide) / (2 * size)
     noise = 10 * (error + epsilon() * abs(mean))
-    aliasing = jnp.maximum(abs(wide.sum() - wide[inside].sum()) + shift - noise, 0)
+    aliasing = xp.maximum(abs(wide.sum() - wide[inside].sum()) + shift - noise, 0)
 
     weights = generator.counting.weights
-    is_defined = jnp.all(weights == jnp.round(weights)) & (t >= 0)
-    probabilities = wide[inside] - detach(jnp.minimum(wide[inside], 0))
-    probabilities = jnp.where(is_defined, probabilities, jnp.nan)
+    is_defined = xp.all(weights == xp.round(weights)) & (t >= 0)
+    probabilities = wide[inside] - detach(xp.minimum(wide[inside], 0))
+    probabilities = xp.where(is_defined, probabilities, xp.nan)
     return Distribution(counts[inside], probabilities, detach(aliasing)), error

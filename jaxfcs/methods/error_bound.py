@@ -51,14 +51,8 @@ def error_bounds(
     in_trace = for_each_cumulant(lambda n: trace @ rounding[n] + leibniz(rates, trace_defects, n))
 
     # l / (l·r), as a series.
-    left = _left_vectors(generator, factored, theta, orders)
-    overlap = orders.map(1, max(orders.last, 2), lambda n: leibniz(left, states, n).sum())
-    inverse = orders.loop(
-        1,
-        orders.last,
-        lambda n, inverse: orders.put(inverse, n, -leibniz(overlap, inverse, n)),
-        orders.sequence([1.0]),
-    )
+    left = left_vectors(generator, factored, theta, orders)
+    inverse = inverse_overlap(left, states, orders)
     normalised = for_each_cumulant(lambda n: abs(leibniz(inverse, left, n)))
     scaling = for_each_state(lambda n: abs(inverse[n]))
 
@@ -70,7 +64,17 @@ def error_bounds(
     return Bounds(errors[1:], activity, full_activity)
 
 
-def _left_vectors(
+def inverse_overlap(left: Derivatives, states: Derivatives, orders: Orders) -> Derivatives:
+    """The derivatives of 1 / l·r, short of the last."""
+    overlap = orders.map(1, max(orders.last, 2), lambda n: orders.leibniz(left, states, n).sum())
+
+    def next_order(n: Index, inverse: Derivatives) -> Derivatives:
+        return orders.put(inverse, n, -orders.leibniz(overlap, inverse, n))
+
+    return orders.loop(1, orders.last, next_order, orders.sequence([1.0]))
+
+
+def left_vectors(
     generator: TiltedGenerator, factored: Factored, theta: Derivatives, orders: Orders
 ) -> Derivatives:
     """The derivatives of l(s) − Tr, with l(s) held at one in the replaced row."""

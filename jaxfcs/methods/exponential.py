@@ -8,13 +8,14 @@ import abc
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
+from jaxfcs.arrays import on_host, xp
+from jaxfcs.numerics import control
 from jaxfcs.numerics.precision import by_precision
+from jaxfcs.numerics.pytree import Pytree
 from jaxfcs.numerics.tracing import batch_maximum, detach
 from jaxfcs.numerics.types import AnyArray, Flag, Index, Scalar, Tree, Vector
 
@@ -29,7 +30,7 @@ _LARGEST_ENTRY = 16
 _RUNGE_KUTTA = np.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]])
 
 
-class Flow(eqx.Module):
+class Flow(Pytree):
     """An equation of motion for propagators, which are pytrees that vanish at t = 0."""
 
     @abc.abstractmethod
@@ -47,7 +48,7 @@ class Flow(eqx.Module):
 
     def halvings(self, t: Scalar) -> Index:
         """How often to halve t, so that one step of fourth order is exact to round-off."""
-        return jnp.frexp(detach(self.fastest_rate() * t))[1] + int(by_precision(12, 5))
+        return xp.frexp(detach(self.fastest_rate() * t))[1] + int(by_precision(12, 5))
 
     def over_short_time(self, step: Scalar) -> Tree:
         return _short_step(self.derivative, self.at_rest(), step)
@@ -63,10 +64,14 @@ class Flow(eqx.Module):
 
         # A loop of fixed length, as reverse mode needs, that skips what is not wanted.
         def if_wanted(carry: tuple[Tree, Tree], k: Index) -> tuple[tuple[Tree, Tree], None]:
-            return jax.lax.cond(k < count, advance, lambda *same: same, *carry), None
+            return control.cond(k < count, advance, lambda *same: same, *carry), None
 
         most = count if isinstance(count, int) else MOST_DOUBLINGS
-        return jax.lax.scan(jax.checkpoint(if_wanted), (propagator, passenger), np.arange(most))[0]
+        if on_host():
+            most = np.clip(count, 1, most)
+        return control.scan(
+            control.checkpoint(if_wanted), (propagator, passenger), np.arange(most)
+        )[0]
 
 
 def _short_step(derivative: Callable[[Tree], Tree], zero: Tree, step: AnyArray) -> Tree:
@@ -76,7 +81,7 @@ def _short_step(derivative: Callable[[Tree], Tree], zero: Tree, step: AnyArray) 
         slope = derivative(jax.tree.map(lambda x: offset * step * x, slope))
         return (slope, jax.tree.map(lambda x, k: x + weight * step * k, total, slope)), None
 
-    (_, total), _ = jax.lax.scan(stage, (zero, zero), jnp.asarray(_RUNGE_KUTTA))
+    (_, total), _ = control.scan(stage, (zero, zero), xp.asarray(_RUNGE_KUTTA))
     return total
 
 
@@ -87,7 +92,7 @@ def conserving(change: Square, trace: Vector, sums: Vector) -> Square:
     """
     share = abs(detach(change)) * trace[:, None]
     total = share.sum(0)
-    return change - share / jnp.where(total > 0, total, 1) * detach(trace @ change - sums)
+    return change - share / xp.where(total > 0, total, 1) * detach(trace @ change - sums)
 
 
 def has_run_off(change: Square) -> Bool[Array, " unknowns"]:
@@ -117,11 +122,11 @@ class LinearFlow(Flow):
         matrix: Square, trace: Vector, loss: Inexact[AnyArray, " unknowns"]
     ) -> "LinearFlow":
         """One more state collects `loss`, which is −trace · matrix computed without cancellation."""
-        extended = jnp.pad(jnp.vstack([matrix, loss]), [(0, 0), (0, 1)])
-        return LinearFlow(extended, jnp.append(trace, 1))
+        extended = xp.pad(xp.vstack([matrix, loss]), [(0, 0), (0, 1)])
+        return LinearFlow(extended, xp.append(trace, 1))
 
     def at_rest(self) -> Exponential:
-        return Exponential(jnp.zeros_like(self.trace), jnp.zeros_like(self.matrix))
+        return Exponential(xp.zeros_like(self.trace), xp.zeros_like(self.matrix))
 
     def derivative(self, propagator: Exponential) -> Exponential:
         return Exponential(propagator.is_gone, self.matrix + self.matrix @ propagator.change)
@@ -134,8 +139,8 @@ class LinearFlow(Flow):
         has_left = is_kept * (change.diagonal().real < -0.5)
         is_sound = ~has_run_off(change)
         return Exponential(
-            jnp.where(is_sound, is_gone + has_left, 1),
-            jnp.where(is_sound, change + jnp.diag(has_left), 0),
+            xp.where(is_sound, is_gone + has_left, 1),
+            xp.where(is_sound, change + xp.diag(has_left), 0),
         )
 
     def fastest_rate(self) -> Scalar:
@@ -147,23 +152,23 @@ class LinearFlow(Flow):
         Each time takes the squarings that its binary digits call for. A check takes other steps,
         so that its round-off is independent.
         """
-        step = jnp.ldexp(jnp.where(is_check, 0.3, 1).astype(times.dtype), -self.halvings(1.0))
-        steps = jnp.floor(detach(times) / step)
-        count = batch_maximum(jnp.frexp(steps.max(initial=0))[1])
+        step = xp.ldexp(xp.where(is_check, 0.3, 1).astype(times.dtype), -self.halvings(1.0))
+        steps = xp.floor(detach(times) / step)
+        count = batch_maximum(xp.frexp(steps.max(initial=0))[1])
         # Past the last digit of a long time, what remains of it is only round-off.
         remainder = times - steps * step
-        remainder -= detach(remainder) * (abs(remainder) > 2 * step)
+        remainder = remainder - detach(remainder) * (abs(remainder) > 2 * step)
 
         def take_digit(power: Exponential, passenger: tuple[Rows, Array]) -> tuple[Rows, Array]:
             rows, digits = passenger
-            return jnp.where(digits[:, None] % 2 == 1, power.times(rows), rows), jnp.floor(
-                digits / 2
-            )
+            return xp.where(digits[:, None] % 2 == 1, power.times(rows), rows), xp.floor(digits / 2)
 
         shape = len(times), len(self.trace)
-        rows = jnp.broadcast_to(jnp.append(start, 0), shape).astype(self.matrix.dtype)
-        rows += _short_step(lambda x: (rows + x) @ self.matrix.T, 0 * rows, remainder[:, None])
+        rows = xp.broadcast_to(xp.append(start, 0), shape).astype(self.matrix.dtype)
+        rows = rows + _short_step(
+            lambda x: (rows + x) @ self.matrix.T, 0 * rows, remainder[:, None]
+        )
         _, (rows, left_over) = self.doubled_repeatedly(
             self.over_short_time(step), count, take_digit, (rows, steps)
         )
-        return jnp.where(left_over[:, None] == 0, rows[:, :-1], jnp.nan)
+        return xp.where(left_over[:, None] == 0, rows[:, :-1], xp.nan)

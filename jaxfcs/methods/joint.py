@@ -4,16 +4,16 @@ import functools
 import itertools
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxfcs.arrays import xp
 from jaxfcs.generators.counting import Counting
 from jaxfcs.generators.equation import MasterEquation
 from jaxfcs.methods.cumulants import expand
 from jaxfcs.methods.error_bound import Bounds
 from jaxfcs.methods.verdict import CROSSING, Estimate, conclude, doubt_level, is_zero, zeroed
+from jaxfcs.numerics import control
 from jaxfcs.numerics.orders import Derivatives, Orders
 from jaxfcs.numerics.tracing import detach
 from jaxfcs.numerics.types import AnyArray, StatusCode
@@ -34,28 +34,28 @@ def _attempt(equation: MasterEquation, counting: Counting, order: int, solver: S
     return judge_jointly(expansion, counting, order)
 
 
-_compiled_attempt = jax.jit(_attempt, static_argnums=(2, 3))
+_compiled_attempt = control.jit(_attempt, static_argnums=(2, 3))
 
 
 def judge_jointly(expansion: Expand, counting: Counting, order: int) -> Estimate:
     """The distinct cumulants by rising order. Currents are compared in units of their own."""
-    units = jnp.stack([abs(weights).max() for weights in detach(counting.currents)])
-    units = jnp.where(units > 0, units, 1)
+    units = xp.stack([abs(weights).max() for weights in detach(counting.currents)])
+    units = xp.where(units > 0, units, 1)
     scaled = counting.of(*(x / unit for x, unit in zip(counting.currents, units, strict=True)))
     (theta, bounds), status = expansion(scaled)
 
     exponents = np.array(Orders(order, len(units)).exponents()[1:])
     degree = exponents.sum(1)
-    values = jnp.asarray(theta[1:]) * (-1.0) ** degree
-    errors = jnp.asarray(bounds.errors)
+    values = xp.asarray(theta[1:]) * (-1.0) ** degree
+    errors = xp.asarray(bounds.errors)
     size = abs(detach(values))
-    vanishes = is_zero(size, errors, jnp.maximum(bounds.full_activity, size.max()))
+    vanishes = is_zero(size, errors, xp.maximum(bounds.full_activity, size.max()))
     # A cross-correlation may well be small, so it is judged against the largest of its order.
-    peers = jnp.where(degree[:, None] == degree, size, 0).max(1)
-    relative = jnp.where(vanishes, 0, errors / jnp.maximum(size, CROSSING**2 * peers)).max()
+    peers = xp.where(degree[:, None] == degree, size, 0).max(1)
+    relative = xp.where(vanishes, 0, errors / xp.maximum(size, CROSSING**2 * peers)).max()
     is_variance = (degree == 2) & (exponents.max(1) == 2)
-    relative = jnp.maximum(relative, doubt_level() * (is_variance & vanishes & (errors > 0)).any())
-    relative = jnp.where((is_variance & (values < -errors)).any(), jnp.inf, relative)
+    relative = xp.maximum(relative, doubt_level() * (is_variance & vanishes & (errors > 0)).any())
+    relative = xp.where((is_variance & (values < -errors)).any(), xp.inf, relative)
     unit = (units**exponents).prod(1)
     return conclude(zeroed(values, vanishes) * unit, errors * unit, relative, status)
 

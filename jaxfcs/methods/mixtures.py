@@ -1,15 +1,13 @@
 """Long-time results from a given initial state, for an equation with several steady states."""
 
-import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
+from jaxfcs.arrays import xp
 from jaxfcs.generators.equation import MasterEquation
 from jaxfcs.methods.cumulants import ROUTES
 from jaxfcs.methods.error_bound import Bounds
 from jaxfcs.methods.verdict import Estimate, conclude, judge
+from jaxfcs.numerics import control
 from jaxfcs.numerics.orders import Orders
 from jaxfcs.numerics.tracing import detach
 from jaxfcs.numerics.types import Flag, StatusCode, Vector
@@ -34,14 +32,14 @@ def _projected(
     return projected.starting_from(start.vector), status
 
 
-@jax.jit
+@control.jit
 def long_time_average(equation: MasterEquation, start: InitialState) -> Estimate:
     projected, status = _projected(equation, start)
     rounding = projected.kernel.rounding
     return conclude([projected.stationary().value], [rounding], rounding, status)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@control.jit_with_static("order", "method")
 def cumulants_from(
     equation: MasterEquation, order: int, method: str, start: InitialState | None
 ) -> Estimate:
@@ -55,8 +53,8 @@ def cumulants_from(
     result = projected_cumulants(projected, order + 1, method, status)
     agree = (result.status == Status.OK) & equation.is_dissipative()
     return Estimate(
-        jnp.where(agree, result.values[:-1], jnp.nan),
-        jnp.where(agree, result.error[:-1], jnp.nan),
+        xp.where(agree, result.values[:-1], xp.nan),
+        xp.where(agree, result.error[:-1], xp.nan),
         first_failure((~agree, Status.NOT_UNIQUE)),
         result.relative_error,
     )
@@ -84,11 +82,11 @@ def projected_cumulants(
 
     # Phases that first differ at order m leave equation m unbalanced, and nothing beyond it exists.
     differs = [expansion.residual_bounds[n].sum() > 100 * errors[n - 1] for n in range(1, order)]
-    is_lost = jnp.cumsum(jnp.array([False, *differs])) > 0
+    is_lost = xp.cumsum(xp.array([False, *differs])) > 0
     is_partial = is_lost[-1] & has_value(result.status)
     return Estimate(
-        jnp.where(is_lost, jnp.nan, result.values),
-        jnp.where(is_lost, jnp.nan, result.error),
+        xp.where(is_lost, xp.nan, result.values),
+        xp.where(is_lost, xp.nan, result.error),
         first_failure((is_partial, Status.NO_LONG_TIME_RATE), result.status),
         result.relative_error,
     )

@@ -5,11 +5,13 @@ The method is Laub's, IEEE Trans. Autom. Control 26, 407 (1981).
 
 import itertools
 
-import jax
-import jax.numpy as jnp
+import scipy.linalg
 from jaxtyping import Array, Complex, Float
 
+from jaxfcs.arrays import on_host, xp
 from jaxfcs.generators.dense import DenseGenerator
+from jaxfcs.numerics import control
+from jaxfcs.numerics.indexing import add_at
 from jaxfcs.numerics.linalg import invert
 from jaxfcs.numerics.precision import by_precision, epsilon
 from jaxfcs.numerics.tracing import anywhere_in_batch, detach, with_derivatives_of
@@ -29,34 +31,34 @@ def traceless_response(
     matrix = generator.matrix
     fixed = detach(generator)
     damping = abs(fixed.matrix.diagonal()).max()
-    deflated = matrix - damping * jnp.outer(state, generator.trace)
+    deflated = matrix - damping * xp.outer(state, generator.trace)
     # The reduction moves each pole by about ε‖W‖, which matters near one that is about as narrow.
     blur = epsilon() * abs(fixed.matrix).max() / by_precision(1e-7, 1e-4)
     is_blurred = ~(blur * abs(invert(detach(deflated))).sum(0).max() < 1)
     is_suspect = is_blurred & ((abs(omega) < blur) | (damping < by_precision(1e3, 1) * blur))
-    busiest = jnp.argmax(fixed.trace * (fixed.magnitude @ abs(detach(state))))
+    busiest = xp.argmax(fixed.trace * (fixed.magnitude @ abs(detach(state))))
 
     def solved(frequency: Scalar) -> tuple[Array, Array]:
         """With one equation replaced by the trace, which leaves every other entry as it is."""
-        is_replaced = jnp.arange(len(state)) == busiest
-        shifted = matrix + 1j * frequency * jnp.eye(len(state))
+        is_replaced = xp.arange(len(state)) == busiest
+        shifted = matrix + 1j * frequency * xp.eye(len(state))
         columns = abs(detach(shifted)).max(0)
-        condition = fixed.trace * epsilon() * jnp.where(columns > 0, columns, damping).min()
-        inverse = invert(jnp.where(is_replaced[:, None], condition, shifted)) * ~is_replaced
+        condition = fixed.trace * epsilon() * xp.where(columns > 0, columns, damping).min()
+        inverse = invert(xp.where(is_replaced[:, None], condition, shifted)) * ~is_replaced
         x = inverse @ right
         terms = fixed.magnitude @ abs(x) + abs(frequency * x) + abs(right)
         error = abs(left @ inverse) @ (abs(shifted @ x - right) + epsilon() * terms)
         return left @ x, detach(error + epsilon() * abs(left) @ abs(x))
 
-    @jax.checkpoint
+    @control.checkpoint
     def at(point: tuple[Array, ...]) -> tuple[Array, Array]:
         frequency, quick, needs_solve = point
         needs_solve = anywhere_in_batch(needs_solve)
-        return jax.lax.cond(needs_solve, solved, lambda x: (quick, jnp.zeros_like(x)), frequency)
+        return control.cond(needs_solve, solved, lambda x: (quick, xp.zeros_like(x)), frequency)
 
     # A suspect frequency is moved out of harm's way, so that no NaN reaches a gradient.
-    quick = _response(deflated, left, right, jnp.where(is_suspect, damping + blur, omega))
-    return jax.lax.map(at, (omega, quick, is_suspect))
+    quick = _response(deflated, left, right, xp.where(is_suspect, damping + blur, omega))
+    return control.map(at, (omega, quick, is_suspect))
 
 
 def _response(matrix: Matrix, left: Vector, right: Vector, omega: Frequencies) -> Responses:
@@ -67,56 +69,58 @@ def _response(matrix: Matrix, left: Vector, right: Vector, omega: Frequencies) -
 
 
 def _one_by_one(matrix: Matrix, left: Vector, right: Vector, omega: Frequencies) -> Responses:
-    @jax.checkpoint
+    @control.checkpoint
     def at(frequency: Scalar) -> Array:
-        return left @ invert(matrix + 1j * frequency * jnp.eye(len(matrix))) @ right
+        return left @ invert(matrix + 1j * frequency * xp.eye(len(matrix))) @ right
 
-    return jax.lax.map(at, omega)
+    return control.map(at, omega)
 
 
 def _hessenberg(matrix: Matrix) -> Matrix:
     """By Householder reflections that leave the first coordinate alone; LAPACK's is for CPUs only."""
-    index = jnp.arange(len(matrix))
+    if on_host():
+        return scipy.linalg.hessenberg(matrix, check_finite=False)
+    index = xp.arange(len(matrix))
 
     def reflect(k: Index, work: Matrix) -> Matrix:
-        column = jnp.where(index > k, work[:, k], 0)
-        column /= jnp.where((largest := abs(column).max()) > 0, largest, 1)
-        normal = column.at[k + 1].add(jnp.copysign(jnp.linalg.norm(column), column[k + 1]))
-        normal *= jnp.where(largest > 0, 2**0.5 / jnp.linalg.norm(normal), 0)
+        column = xp.where(index > k, work[:, k], 0)
+        column = column / xp.where((largest := abs(column).max()) > 0, largest, 1)
+        normal = add_at(column, k + 1, xp.copysign(xp.linalg.norm(column), column[k + 1]))
+        normal = normal * xp.where(largest > 0, 2**0.5 / xp.linalg.norm(normal), 0)
         from_right = work @ normal
         from_left = normal @ work
-        from_left -= (from_left @ normal) * normal
-        return work - jnp.outer(from_right, normal) - jnp.outer(normal, from_left)
+        from_left = from_left - from_left @ normal * normal
+        return work - xp.outer(from_right, normal) - xp.outer(normal, from_left)
 
-    return jax.lax.fori_loop(0, len(matrix) - 2, reflect, matrix)
+    return control.fori_loop(0, len(matrix) - 2, reflect, matrix)
 
 
 def _by_hessenberg(matrix: Matrix, left: Vector, right: Vector, omega: Frequencies) -> Responses:
     """Eliminates the subdiagonal by columns from the right, carrying one column for each frequency."""
     size = len(matrix)
-    form = _hessenberg(jnp.block([[jnp.zeros((1, 1)), left[None]], [right[:, None], matrix]]))
+    form = _hessenberg(xp.block([[xp.zeros((1, 1)), left[None]], [right[:, None], matrix]]))
 
     def eliminate(step: Index, column: tuple[Array, ...]) -> tuple[Array, ...]:
         k = size - step
         real, imaginary = column
         pivot = real[k] + 1j * imaginary[k]
         below = form[k, k - 1]
-        norm = jnp.maximum(abs(pivot), abs(below))
+        norm = xp.maximum(abs(pivot), abs(below))
         keep = -below / norm
         add = pivot / norm
         fresh = form[: len(real), k - 1, None]
-        diagonal = (jnp.arange(len(real)) == k - 1)[:, None]
+        diagonal = (xp.arange(len(real)) == k - 1)[:, None]
         return (
             keep * real + add.real * fresh - diagonal * (add.imag * omega),
             keep * imaginary + add.imag * fresh + diagonal * (add.real * omega),
         )
 
-    is_last = (jnp.arange(size + 1) == size)[:, None]
-    column: tuple = jnp.broadcast_to(form[:, size, None], (size + 1, len(omega))), is_last * omega
+    is_last = (xp.arange(size + 1) == size)[:, None]
+    column: tuple = xp.broadcast_to(form[:, size, None], (size + 1, len(omega))), is_last * omega
     # Rows that are done are dropped a few times along the way, which nearly halves the work.
     edges = [(size - 1) * stage // _STAGES for stage in range(_STAGES + 1)]
     for start, stop in itertools.pairwise(edges):
-        column = jax.lax.fori_loop(
+        column = control.fori_loop(
             start, stop, eliminate, tuple(x[: size + 1 - start] for x in column)
         )
     top, pivot = (column[0][row] + 1j * column[1][row] for row in (0, 1))

@@ -3,20 +3,20 @@
 The formula is reviewed by Landi, Kewming, Mitchison and Potts, PRX Quantum 5, 020201 (2024).
 """
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from jaxfcs.arrays import xp
 from jaxfcs.generators.dense import DenseGenerator
 from jaxfcs.methods.resolvent import Responses, traceless_response
 from jaxfcs.methods.verdict import CROSSING, warning_level, zeroed
+from jaxfcs.numerics import control
 from jaxfcs.numerics.orders import Orders
 from jaxfcs.numerics.precision import epsilon
 from jaxfcs.numerics.tracing import detach
 from jaxfcs.numerics.types import Flag, Matrix, Vector
 
 
-@jax.jit
+@control.jit
 def spectrum(
     generator: DenseGenerator, state: Vector, omega: Float[Array, "*frequencies"]
 ) -> tuple[Inexact[Array, "*frequencies"], Flag]:
@@ -29,7 +29,7 @@ def spectrum(
     def one_way(later: Matrix, earlier: Matrix) -> tuple[Responses, Responses]:
         kicked = earlier @ state
         source = state * (trace @ kicked) - kicked
-        frequencies = jnp.nan_to_num(omega).ravel()
+        frequencies = xp.nan_to_num(omega).ravel()
         return traceless_response(generator, state, trace @ later, source, frequencies)
 
     second = 1 if currents == 1 else 3  # the place of ∂²W/∂s², or of ∂²W/∂s∂s′
@@ -38,15 +38,15 @@ def spectrum(
     forward, error = one_way(derivatives[0], derivatives[currents - 1])
     if currents == 1:
         values = shot_noise + 2 * forward.real
-        error *= 2
+        error = error * 2
     else:
         backward, backward_error = one_way(derivatives[1], derivatives[0])
         values = shot_noise + forward + backward.conj()
-        error += backward_error
+        error = error + backward_error
 
-    error += 16 * epsilon() * gross
-    is_accurate = error <= warning_level() * jnp.maximum(abs(values), CROSSING * gross)
+    error = error + 16 * epsilon() * gross
+    is_accurate = error <= warning_level() * xp.maximum(abs(values), CROSSING * gross)
     values = zeroed(values, is_accurate & (abs(values) <= error))
     if currents == 1:
-        is_accurate &= values >= -warning_level() * gross
-    return jnp.where(jnp.isfinite(omega), values.reshape(omega.shape), jnp.nan), is_accurate.all()
+        is_accurate = is_accurate & (values >= -warning_level() * gross)
+    return xp.where(xp.isfinite(omega), values.reshape(omega.shape), xp.nan), is_accurate.all()

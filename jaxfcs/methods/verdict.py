@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
+from jaxfcs.arrays import xp
 from jaxfcs.methods.error_bound import Bounds
+from jaxfcs.numerics import control
 from jaxfcs.numerics.orders import Derivatives
 from jaxfcs.numerics.precision import by_precision
 from jaxfcs.numerics.tracing import detach
@@ -39,7 +39,7 @@ def is_zero(size: Scalar, error: Scalar, full_activity: Scalar) -> Flag:
 
 def zeroed(values: AnyArray, is_round_off: Bool[AnyArray, "..."]) -> AnyArray:
     """Round-off has no sign to show. Derivatives are left as they are."""
-    return values - detach(jnp.where(is_round_off, values, 0))
+    return values - detach(xp.where(is_round_off, values, 0))
 
 
 class Estimate(NamedTuple):
@@ -52,17 +52,16 @@ class Estimate(NamedTuple):
 
     def is_settled(self) -> Bool[AnyArray, "*points"]:
         """Whether no other solver is worth trying."""
-        is_final = self.status == Status.INVALID_INPUT.value
-        is_final |= self.status == Status.UNSTABLE.value
-        return is_final | (
-            (self.status == Status.OK.value) & (self.relative_error <= retry_level())
-        )
+        is_invalid = self.status == Status.INVALID_INPUT.value
+        is_unstable = self.status == Status.UNSTABLE.value
+        is_good = (self.status == Status.OK.value) & (self.relative_error <= retry_level())
+        return is_invalid | is_unstable | is_good
 
     def improves_on(self, other: "Estimate") -> Bool[AnyArray, "*points"]:
-        both_in_doubt = self.relative_error == doubt_level()
-        both_in_doubt &= other.relative_error == doubt_level()
-        is_better = self.relative_error < other.relative_error
-        is_better |= both_in_doubt & (self.error.max(-1) < other.error.max(-1))
+        is_tied = self.relative_error == other.relative_error
+        both_in_doubt = is_tied & (self.relative_error == doubt_level())
+        is_surer = both_in_doubt & (self.error.max(-1) < other.error.max(-1))
+        is_better = (self.relative_error < other.relative_error) | is_surer
         return (is_better & has_value(self.status)) | ~has_value(other.status)
 
 
@@ -73,9 +72,9 @@ def conclude(
     status = first_failure(status, (~(relative_error <= warning_level()), Status.INACCURATE))
 
     def masked(array: AnyArray) -> AnyArray:
-        return jnp.where(has_value(status), jnp.asarray(array), jnp.nan)
+        return xp.where(has_value(status), xp.asarray(array), xp.nan)
 
-    relative_error = jnp.where(jnp.isnan(relative_error), jnp.inf, relative_error)
+    relative_error = xp.where(xp.isnan(relative_error), xp.inf, relative_error)
     return Estimate(masked(values), detach(masked(error)), status, relative_error)
 
 
@@ -88,26 +87,26 @@ class _Scales(NamedTuple):
     worst_error: Scalar
 
 
-@jax.jit
+@control.jit
 def judge(theta: Derivatives, bounds: Bounds, unit: Scalar, status: StatusCode) -> Estimate:
     """Cumulants with a relative error that a zero or a zero crossing does not inflate."""
 
     def next_order(scales: _Scales, found: tuple[Scalar, Scalar]) -> tuple[_Scales, Flag]:
         size, error = found
-        scale = jnp.maximum(size, CROSSING * scales.expected)
+        scale = xp.maximum(size, CROSSING * scales.expected)
         vanishes = is_zero(size, error, scales.full_activity)
-        worst = jnp.maximum(scales.worst_error, jnp.where(vanishes, 0, error / scale))
-        scale = jnp.where(scales.previous < 0, scales.expected, scale)
-        growth = jnp.maximum(jnp.where(scales.previous > 0, scale / scales.previous, 0), unit)
+        worst = xp.maximum(scales.worst_error, xp.where(vanishes, 0, error / scale))
+        scale = xp.where(scales.previous < 0, scales.expected, scale)
+        growth = xp.maximum(xp.where(scales.previous > 0, scale / scales.previous, 0), unit)
         return _Scales(scale * growth, scale, scales.full_activity * unit, worst), vanishes
 
     unit = detach(unit)
     errors, activity, full_activity = bounds
     if len(errors) > 1:
         # Counts that are taken straight back add to neither the mean nor the noise.
-        noise = abs(detach(theta[2])) / jnp.where(unit > 0, unit, 1)
-        activity = jnp.minimum(activity, jnp.maximum(abs(detach(theta[1])), noise))
-    one = jnp.ones_like(bounds.activity)
+        noise = abs(detach(theta[2])) / xp.where(unit > 0, unit, 1)
+        activity = xp.minimum(activity, xp.maximum(abs(detach(theta[1])), noise))
+    one = xp.ones_like(bounds.activity)
     scales = _Scales(activity * one, -one, full_activity * one, 0 * one)
     cumulants: Derivatives = []
     if isinstance(errors, list):  # written out, so that a batch takes it in one fused loop
@@ -116,13 +115,13 @@ def judge(theta: Derivatives, bounds: Bounds, unit: Scalar, status: StatusCode) 
             scales, vanishes = next_order(scales, (abs(detach(value)), error))
             cumulants.append(zeroed(value, vanishes))
     else:
-        cumulants = jnp.asarray(theta[1:]) * (-1.0) ** jnp.arange(1, len(theta))
-        scales, vanishes = jax.lax.scan(next_order, scales, (abs(detach(cumulants)), errors))
+        cumulants = xp.asarray(theta[1:]) * (-1.0) ** xp.arange(1, len(theta))
+        scales, vanishes = control.scan(next_order, scales, (abs(detach(cumulants)), errors))
         cumulants = zeroed(cumulants, vanishes)
 
     last = min(len(errors), 2) - 1
     stands_still = (cumulants[last] == 0) & (errors[last] > 0)
-    worst = jnp.maximum(scales.worst_error, doubt_level() * stands_still)
+    worst = xp.maximum(scales.worst_error, doubt_level() * stands_still)
     if len(errors) > 1:
-        worst = jnp.where(cumulants[1] < 0, jnp.inf, worst)  # no variance is negative
+        worst = xp.where(cumulants[1] < 0, xp.inf, worst)  # no variance is negative
     return conclude(cumulants, errors, worst, status)

@@ -3,16 +3,16 @@
 import abc
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxfcs.arrays import xp
 from jaxfcs.generators.dense import DenseGenerator
 from jaxfcs.methods.exponential import MOST_DOUBLINGS, Flow, conserving, has_run_off
 from jaxfcs.methods.verdict import CROSSING, warning_level
-from jaxfcs.numerics import series
+from jaxfcs.numerics import control, series
+from jaxfcs.numerics.indexing import add_at, set_at
+from jaxfcs.numerics.pytree import static
 from jaxfcs.numerics.series import Series
 from jaxfcs.numerics.taylor import to_derivatives
 from jaxfcs.numerics.tracing import batch_maximum, detach
@@ -46,7 +46,7 @@ class CountingFlow(Flow):
         """How much the final state still depends on the initial one."""
 
 
-@jax.jit
+@control.jit
 def window_cumulants(
     flow: CountingFlow, t: Float[Array, "*times"], extra_halvings: Index
 ) -> Cumulants:
@@ -54,18 +54,17 @@ def window_cumulants(
 
     def at(t: Scalar) -> Float[Array, " order"]:
         # The n-th cumulant of a short window is of order tⁿ, so even that must be subdivided.
-        needed = (
-            jnp.maximum(flow.halvings(t), flow.halvings(0.0)) + flow.order // 2 + extra_halvings
-        )
+        needed = xp.maximum(flow.halvings(t), flow.halvings(0.0)) + flow.order // 2 + extra_halvings
         count = batch_maximum(needed.clip(max=MOST_DOUBLINGS))
-        shortest = flow.over_short_time(t * jnp.ldexp(1.0, -count))
+        shortest = flow.over_short_time(t * xp.ldexp(1.0, -count))
         propagator, _ = flow.doubled_repeatedly(shortest, count)
         values = to_derivatives(flow.log_generating(propagator)[1:])
-        return jnp.where(needed <= MOST_DOUBLINGS, values, jnp.nan)
+        return xp.where(needed <= MOST_DOUBLINGS, values, xp.nan)
 
-    is_valid = jnp.isfinite(t) & (t >= 0)
-    values = jnp.vectorize(at, signature="()->(n)")(jnp.where(is_valid, t, 0))
-    return jnp.where(is_valid[..., None], values, jnp.nan)
+    is_valid = xp.isfinite(t) & (t >= 0)
+    t = xp.where(is_valid, t, 0)
+    values = control.vmap(at)(t.ravel()).reshape(*t.shape, flow.order) if t.ndim else at(t)
+    return xp.where(is_valid[..., None], values, xp.nan)
 
 
 def checked_window_cumulants(
@@ -76,13 +75,13 @@ def checked_window_cumulants(
     return values, _agree(detach(values), window_cumulants(detach(flow), detach(t), 3))
 
 
-@jax.jit
+@control.jit
 def _agree(values: Cumulants, again: Cumulants) -> Flag:
-    padded = jnp.pad(abs(values), [(0, 0)] * (values.ndim - 1) + [(1, 1)])
+    padded = xp.pad(abs(values), [(0, 0)] * (values.ndim - 1) + [(1, 1)])
     is_first = np.arange(values.shape[-1]) == 0
-    neighbours = jnp.where(is_first, padded[..., 2:], padded[..., :-2])
-    scale = jnp.maximum(abs(values), CROSSING * neighbours)
-    allowed = jnp.maximum(warning_level() * scale / 10, warning_level() ** 2)
+    neighbours = xp.where(is_first, padded[..., 2:], padded[..., :-2])
+    scale = xp.maximum(abs(values), CROSSING * neighbours)
+    allowed = xp.maximum(warning_level() * scale / 10, warning_level() ** 2)
     has_positive_variance = (values >= -allowed)[..., 1:2].all()
     return (abs(values - again) <= allowed).all() & has_positive_variance
 
@@ -102,11 +101,11 @@ class FiniteFlow(CountingFlow):
     bias: Series
     trace: Vector
     start: Vector
-    at_zero: bool = eqx.field(static=True)
+    at_zero: bool = static()
 
     @staticmethod
     def of(generator: DenseGenerator, start: Vector, order: int, s: Number = None) -> "FiniteFlow":
-        bias = jnp.stack(list(map(generator.counted, generator.counting.series(order, s))))
+        bias = xp.stack(list(map(generator.counted, generator.counting.series(order, s))))
         return FiniteFlow(generator.matrix, bias, generator.trace, start, s is None)
 
     @property
@@ -114,10 +113,10 @@ class FiniteFlow(CountingFlow):
         return len(self.bias) - 1
 
     def at_rest(self) -> _Normalised:
-        return _Normalised(jnp.zeros_like(self.bias), jnp.zeros_like(self.bias[:, 0, 0]))
+        return _Normalised(xp.zeros_like(self.bias), xp.zeros_like(self.bias[:, 0, 0]))
 
     def _whole(self, change: Series) -> Series:
-        return change.at[0].add(jnp.eye(len(self.matrix)))
+        return add_at(change, 0, xp.eye(len(self.matrix)))
 
     def derivative(self, propagator: _Normalised) -> _Normalised:
         whole = self._whole(propagator.change)
@@ -126,20 +125,19 @@ class FiniteFlow(CountingFlow):
         excess = -(self.trace @ propagator.change @ self.start)[:, None, None]
         counted = series.product(self.trace @ self.bias, state, "a,a->")
         growth = counted + series.product(counted, series.geometric(excess, False), ",ab->")
-        shifted = self.bias.at[0].add(self.matrix) - growth[:, None, None] * jnp.eye(
-            len(self.matrix)
-        )
+        eye = xp.eye(len(self.matrix))
+        shifted = add_at(self.bias, 0, self.matrix) - growth[:, None, None] * eye
         return _Normalised(series.product(shifted, whole), growth)
 
     def doubled(self, propagator: _Normalised) -> _Normalised:
         change = 2 * propagator.change + series.product(propagator.change, propagator.change)
         if self.at_zero:
-            change = change.at[0].set(conserving(change[0], self.trace, 0 * self.trace))
-            forgotten = -self._whole(jnp.zeros_like(change))
-            change = jnp.where(has_run_off(change[0]), forgotten, change)
+            change = set_at(change, 0, conserving(change[0], self.trace, 0 * self.trace))
+            forgotten = -self._whole(xp.zeros_like(change))
+            change = xp.where(has_run_off(change[0]), forgotten, change)
         excess = -(self.trace @ change @ self.start)[:, None, None]
         correction = series.geometric(excess, False)
-        change += series.product(correction[:, 0, 0], self._whole(change), ",ab->ab")
+        change = change + series.product(correction[:, 0, 0], self._whole(change), ",ab->ab")
         gained = series.log_det_one_minus(excess, correction, False)
         return _Normalised(change, 2 * propagator.log_scale + gained)
 
@@ -154,7 +152,7 @@ class FiniteFlow(CountingFlow):
 
     def memory(self, propagator: _Normalised, in_use: Bool[AnyArray, "..."]) -> Scalar:
         whole = self._whole(propagator.change)[0]
-        return (abs(whole - jnp.outer(whole @ self.start, self.trace @ whole)) * in_use).max()
+        return (abs(whole - xp.outer(whole @ self.start, self.trace @ whole)) * in_use).max()
 
     def final_state(self, propagator: _Normalised) -> Vector:
         return self._whole(propagator.change)[0] @ self.start

@@ -3,23 +3,24 @@
 The arithmetic is Dekker's, Numer. Math. 18, 224 (1971).
 """
 
-import equinox as eqx
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Float
 
+from jaxfcs.arrays import xp
+from jaxfcs.numerics import control
+from jaxfcs.numerics.indexing import bitcast
+from jaxfcs.numerics.pytree import Pytree
 from jaxfcs.numerics.types import AnyArray
 
 Floats = Float[AnyArray, "..."]
 
 
-class DoubleDouble(eqx.Module):
+class DoubleDouble(Pytree):
     high: Floats
     low: Floats
 
     @staticmethod
     def of(x: Floats) -> "DoubleDouble":
-        return DoubleDouble(x, jnp.zeros_like(x))
+        return DoubleDouble(x, xp.zeros_like(x))
 
     def __add__(self, other: "DoubleDouble") -> "DoubleDouble":
         total = two_sum(self.high, other.high)
@@ -27,7 +28,7 @@ class DoubleDouble(eqx.Module):
 
     def __mul__(self, factor: Floats | float) -> "DoubleDouble":
         """Times an array, or times a Python number that must be ± a power of two."""
-        if isinstance(factor, int | float):
+        if type(factor) in (int, float):  # NumPy's scalars are instances of float too
             return DoubleDouble(self.high * factor, self.low * factor)
         product = two_product(self.high, factor)
         return DoubleDouble(product.high, product.low + self.low * factor)
@@ -37,8 +38,8 @@ class DoubleDouble(eqx.Module):
 
     def sum(self) -> "DoubleDouble":
         """Over the first axis."""
-        zero = DoubleDouble.of(jnp.zeros_like(self.high[0]))
-        return lax.scan(lambda total, term: (total + term, None), zero, self)[0]
+        zero = DoubleDouble.of(xp.zeros_like(self.high[0]))
+        return control.scan(lambda total, term: (total + term, None), zero, self)[0]
 
     def rounded(self) -> Floats:
         return self.high + self.low
@@ -60,8 +61,8 @@ def two_product(a: Floats, b: Floats) -> DoubleDouble:
 
 def _halves(x: Floats) -> tuple[Floats, Floats]:
     """Rounds on the bits: Dekker's arithmetic split does not survive FMA contraction."""
-    info = jnp.finfo(x.dtype)
+    info = xp.finfo(x.dtype)
     dropped = (info.nmant + 2) // 2
-    bits = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}"))
-    high = lax.bitcast_convert_type((bits + 2 ** (dropped - 1)) & -(2**dropped), x.dtype)
+    bits = bitcast(x, xp.dtype(f"int{info.bits}"))
+    high = bitcast((bits + 2 ** (dropped - 1)) & -(2**dropped), x.dtype)
     return high, x - high

@@ -18,6 +18,9 @@ import threadpoolctl
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
+from jaxfcs.arrays import on_host, xp
+from jaxfcs.numerics import control, lapack
+from jaxfcs.numerics.indexing import take
 from jaxfcs.numerics.precision import epsilon
 from jaxfcs.numerics.settings import full_precision, on_cpu
 from jaxfcs.numerics.types import Flag, Index, Scalar, Vector
@@ -52,20 +55,17 @@ def single_threaded_blas() -> Iterator[None]:
             _blas_limits.pop().restore_original_limits()
 
 
-def take(values: Array, index: Index) -> Array:
-    """values[index] for indices known to be in range, which spares the checks."""
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def unbatched(function: Callable) -> Callable:
     """On a CPU, `function` takes the members of a batch in turn. It is not differentiable."""
-    return jax.custom_batching.sequential_vmap(function) if on_cpu() else function
+    return jax.custom_batching.sequential_vmap(function) if on_cpu() and not on_host() else function
 
 
-@jax.custom_jvp
+@control.custom_jvp
 def invert(matrix: Square) -> Square:
     if len(matrix) == 1:
         return 1 / matrix
+    if on_host():
+        return lapack.invert(matrix)
     if on_cpu() and len(matrix) <= _LARGEST_GAUSS_JORDAN:
         return _gauss_jordan(matrix)
     return unbatched(_invert_by_lu)(matrix)
@@ -83,7 +83,13 @@ def invert_each(matrices: Inexact[Array, "stack n n"], scale: Scalar) -> Array:
 
     A pivot that is round-off beside `scale` is raised to where refinement mends it fastest.
     """
+    if on_host():
+        return lapack.invert_each(matrices, *_lost_and_raised(scale))
     return jax.vmap(unbatched(_invert_by_lu), (0, None))(matrices, scale)
+
+
+def _lost_and_raised(scale: Scalar) -> tuple[Scalar, Scalar]:
+    return epsilon() ** 0.75 * scale, epsilon() ** 0.5 * scale
 
 
 def _invert_by_lu(matrix: Square, scale: Scalar | None = None) -> Array:
@@ -95,8 +101,8 @@ def _invert_by_lu(matrix: Square, scale: Scalar | None = None) -> Array:
         factors, _, order = lax.linalg.lu(matrix)
         forward = _invert_triangle(factors, True, eye[order])
     if scale is not None:
-        lost = abs(factors) < eye * (epsilon() ** 0.75 * scale)
-        factors = jnp.where(lost, epsilon() ** 0.5 * scale, factors)
+        lost, raised = _lost_and_raised(scale)
+        factors = jnp.where(abs(factors) < eye * lost, raised, factors)
     return _invert_triangle(factors, False, forward)
 
 
@@ -171,13 +177,17 @@ class BlockLU(NamedTuple):
         return backward
 
 
-def lu_factors(matrix: Square, most_blocks: int = 4) -> Square | BlockLU:
+def lu_factors(matrix: Square, most_blocks: int = 4) -> Square | BlockLU | lapack.LU:
     """Triangular solves batch badly, so the factors are inverted, whole or block by block."""
+    if on_host():
+        return lapack.LU.of(matrix)
     blocks = min(len(matrix) // _LEAST_BLOCK, most_blocks)
     return BlockLU.of(matrix, blocks) if blocks > 1 else invert(matrix)
 
 
-def lu_solve(factors: Square | BlockLU, rhs: Vector, transposed: bool) -> Vector:
+def lu_solve(factors: Square | BlockLU | lapack.LU, rhs: Vector, transposed: bool) -> Vector:
+    if isinstance(factors, lapack.LU):
+        return factors.solve(rhs, transposed)
     if not isinstance(factors, BlockLU):
         return rhs @ factors if transposed else factors @ rhs
     return jax.linear_transpose(factors.solve, rhs)(rhs)[0] if transposed else factors.solve(rhs)
@@ -185,7 +195,7 @@ def lu_solve(factors: Square | BlockLU, rhs: Vector, transposed: bool) -> Vector
 
 def power_of_two_near(x: Scalar) -> Scalar:
     """A scale that multiplies exactly; one for zero."""
-    return jnp.ldexp(jnp.ones_like(x), jnp.frexp(x)[1])
+    return xp.ldexp(xp.ones_like(x), xp.frexp(x)[1])
 
 
 def is_positive_definite(matrix: Square) -> Flag:
@@ -193,18 +203,18 @@ def is_positive_definite(matrix: Square) -> Flag:
 
     def eliminate(k: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         work, positive = carry
-        return work - jnp.outer(work[k] / work[k, k], work[k]), positive & (work[k, k] > 0)
+        return work - xp.outer(work[k] / work[k, k], work[k]), positive & (work[k, k] > 0)
 
-    return lax.fori_loop(0, len(matrix), eliminate, (matrix, jnp.bool_(True)))[1]
+    return control.fori_loop(0, len(matrix), eliminate, (matrix, xp.bool_(True)))[1]
 
 
-@jax.custom_jvp
+@control.custom_jvp
 def log_determinant(matrix: Square) -> Scalar:
     """NaN where the determinant is negative."""
     if len(matrix) == 1:
-        return jnp.log(matrix[0, 0])
-    sign, logarithm = unbatched(lambda m: tuple(jnp.linalg.slogdet(m)))(matrix)
-    return jnp.where(sign > 0, logarithm, jnp.nan)
+        return xp.log(matrix[0, 0])
+    sign, logarithm = unbatched(lambda m: tuple(xp.linalg.slogdet(m)))(matrix)
+    return xp.where(sign > 0, logarithm, xp.nan)
 
 
 @log_determinant.defjvp

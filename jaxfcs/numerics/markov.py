@@ -7,13 +7,13 @@ rates. It is therefore never read: each pivot is summed from the rates that leav
 
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfcs.arrays import xp
+from jaxfcs.numerics import control
 from jaxfcs.numerics.linalg import power_of_two_near
+from jaxfcs.numerics.pytree import Pytree
 from jaxfcs.numerics.tracing import detach
 
 Rates = Float[Array, "states states"]
@@ -24,7 +24,7 @@ Vector = Float[Array, " states"]
 _LARGEST_SWEPT = 64
 
 
-@jax.custom_jvp
+@control.custom_jvp
 def _reciprocal(x: Float[Array, ""]) -> Float[Array, ""]:
     return 1 / x
 
@@ -57,56 +57,56 @@ def reduce_states(rates: Rates, leak: Vector) -> Reduction:
     second = reduce_states(
         rates[half:, half:] + outward @ inward, leak[half:] + leak[:half] @ first.backward @ inward
     )
-    zeros = jnp.zeros_like(inward)
+    zeros = xp.zeros_like(inward)
     onward = second.forward @ outward @ first.forward
     back = first.backward @ inward @ second.backward
     return Reduction(
-        jnp.block([[first.forward, zeros], [onward, second.forward]]),
-        jnp.block([[first.backward, back], [zeros.T, second.backward]]),
-        jnp.concatenate([first.pivots, second.pivots]),
+        xp.block([[first.forward, zeros], [onward, second.forward]]),
+        xp.block([[first.backward, back], [zeros.T, second.backward]]),
+        xp.concatenate([first.pivots, second.pivots]),
     )
 
 
 def _one_by_one(rates: Rates, leak: Vector) -> Reduction:
-    index = jnp.arange(len(leak))
+    index = xp.arange(len(leak))
 
     def eliminate(carry: tuple[Array, ...], k: Int[Array, ""]) -> tuple[tuple, Float[Array, ""]]:
         rates, leak, forward, backward = carry
-        outflow = jnp.where(index > k, rates[:, k], 0)
-        inflow = jnp.where(index > k, rates[k], 0)
+        outflow = xp.where(index > k, rates[:, k], 0)
+        inflow = xp.where(index > k, rates[k], 0)
         escape = leak[k] + outflow.sum()
         # Zero, not infinity, keeps an undefined point out of its neighbours' gradients.
-        time = jnp.where(escape != 0, _reciprocal(jnp.where(escape != 0, escape, 1)), 0)
+        time = xp.where(escape != 0, _reciprocal(xp.where(escape != 0, escape, 1)), 0)
         branching = outflow * time
         stay = backward[:, k] * time
         return (
-            rates + jnp.outer(branching, inflow),
+            rates + xp.outer(branching, inflow),
             leak + (leak[k] * time) * inflow,
-            forward + jnp.outer(branching, forward[k]),
-            jnp.where(index == k, stay[:, None], backward + jnp.outer(stay, inflow)),
+            forward + xp.outer(branching, forward[k]),
+            xp.where(index == k, stay[:, None], backward + xp.outer(stay, inflow)),
         ), escape
 
-    eye = jnp.eye(len(leak), dtype=rates.dtype)
-    (_, _, forward, backward), pivots = jax.lax.scan(eliminate, (rates, leak, eye, eye), index)
+    eye = xp.eye(len(leak), dtype=rates.dtype)
+    (_, _, forward, backward), pivots = control.scan(eliminate, (rates, leak, eye, eye), index)
     return Reduction(forward, backward, pivots)
 
 
 def _busiest_states(rates: Rates) -> Bool[Array, " states"]:
     """In each set of states that is never left, the one that is visited most often."""
     rates = abs(rates) * (1 - np.eye(len(rates), dtype=rates.dtype))
-    rates /= power_of_two_near(rates.max())
+    rates = rates / power_of_two_near(rates.max())
     # So slow a leak that the time before it is a long-time average, yet nothing overflows.
-    leak = jnp.full(len(rates), jnp.finfo(rates.dtype).tiny ** 0.9, rates.dtype)
+    leak = xp.full(len(rates), xp.finfo(rates.dtype).tiny ** 0.9, rates.dtype)
     forward, backward, _ = reduce_states(rates, leak)
     times = backward @ forward
     reaches = times > 0
     is_recurrent = (reaches.T | ~reaches).all(0)
     visits = (rates.sum(0) + leak) * times.diagonal()
-    busiest = jnp.argmax(jnp.where(reaches, visits[:, None], -1), axis=0)
-    return is_recurrent & (busiest == jnp.arange(len(rates)))
+    busiest = xp.argmax(xp.where(reaches, visits[:, None], -1), axis=0)
+    return is_recurrent & (busiest == xp.arange(len(rates)))
 
 
-class Chain(eqx.Module):
+class Chain(Pytree):
     """Rates reduced to one anchor in each stationary state, whose equation gives way to the trace."""
 
     is_anchor: Bool[Array, " states"]
@@ -119,15 +119,15 @@ class Chain(eqx.Module):
     def of(rates: Rates) -> "Chain":
         is_anchor = _busiest_states(detach(rates))
         among_others = ~is_anchor & ~is_anchor[:, None]
-        inward = jnp.where(is_anchor[:, None] & ~is_anchor, rates, 0)
-        outward = jnp.where(~is_anchor[:, None] & is_anchor, rates, 0)
+        inward = xp.where(is_anchor[:, None] & ~is_anchor, rates, 0)
+        outward = xp.where(~is_anchor[:, None] & is_anchor, rates, 0)
         forward, backward, pivots = reduce_states(
-            jnp.where(among_others, rates, 0), inward.sum(0) + is_anchor
+            xp.where(among_others, rates, 0), inward.sum(0) + is_anchor
         )
-        backward = jnp.where(among_others, backward, 0)
-        states = jnp.diag(is_anchor) + backward @ (forward @ outward)
-        states *= _reciprocal(jnp.where(is_anchor, states.sum(0), 1))
-        absorption = jnp.diag(is_anchor) + inward @ backward @ forward
+        backward = xp.where(among_others, backward, 0)
+        states = xp.diag(is_anchor) + backward @ (forward @ outward)
+        states = states * _reciprocal(xp.where(is_anchor, states.sum(0), 1))
+        absorption = xp.diag(is_anchor) + inward @ backward @ forward
         return Chain(is_anchor, forward, backward, states @ absorption, (pivots != 0).all())
 
     @property
@@ -136,7 +136,7 @@ class Chain(eqx.Module):
 
     @property
     def anchor(self) -> Int[Array, ""]:
-        return jnp.argmax(self.is_anchor)
+        return xp.argmax(self.is_anchor)
 
     @property
     def state(self) -> Vector:

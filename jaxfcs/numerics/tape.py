@@ -64,7 +64,7 @@ class Symbol:
         return self._new("abs", self.position, sign=1, positive=True)
 
     def __add__(self, other: Number) -> Number:
-        if isinstance(other, np.ndarray):
+        if not isinstance(other, _SCALARS):
             return NotImplemented
         if is_zero(other):
             return self
@@ -77,7 +77,7 @@ class Symbol:
         return self._new("sub", self.position, operand, sign=self.sign)
 
     def __mul__(self, other: Number) -> Number:
-        if isinstance(other, np.ndarray):
+        if not isinstance(other, _SCALARS):
             return NotImplemented
         if is_zero(other):
             return 0
@@ -107,6 +107,9 @@ class Symbol:
 
     __radd__ = __add__
     __rmul__ = __mul__
+
+
+_SCALARS = (Symbol, int, float, np.generic)
 
 
 def _split(x: Number) -> tuple[Operand, int, bool]:

@@ -21,6 +21,7 @@ from jaxfcs.systems.base import Backend
 class PeriodicBackend(Backend):
     systems: ClassVar[str] = "Periodic"
     offered: ClassVar[tuple[Solver, ...]] = (floquet.Floquet(),)
+    runs_on_host: ClassVar[bool] = False  # the drive is a program in JAX
 
     def is_valid(self) -> Flag:
         return checks.is_valid(detach(self.equation)) if is_traced(self.equation) else np.True_

@@ -109,10 +109,11 @@ def _differs(stored: Results, found: Results) -> np.ndarray:
     """For each point, whether the two differ by more than their errors allow."""
     count = count_of(found)
     differs = np.zeros(count, bool)
-    for name in found.keys() - {"status", "error"}:
+    for name in found.keys() - {"status", "error", "gradient_error"}:
         old, new = (1.0 * results[name].reshape(count, -1) for results in (stored, found))
-        if "error" in found and found["error"].shape == found[name].shape:
-            errors = (stored["error"] + found["error"]).reshape(count, -1)
+        error = "gradient_error" if name == "gradient" else "error"
+        if error in found and found[error].shape == found[name].shape:
+            errors = (stored[error] + found[error]).reshape(count, -1)
             allowed = 10 * errors + by_precision(1e-11, 1e-5) * abs(new)
         else:
             largest = np.fmax.reduce(abs(new), axis=1, keepdims=True, initial=0)

@@ -1,7 +1,7 @@
 """Cumulants at a block of points: by a plan first, then more carefully where that falls short."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -9,9 +9,10 @@ import numpy as np
 from jaxfcs.methods.cumulants import workload_of
 from jaxfcs.methods.escalation import escalate, merged
 from jaxfcs.methods.verdict import Estimate
+from jaxfcs.numerics.dispatch import account_of, to_host
 from jaxfcs.numerics.precision import real_dtype
 from jaxfcs.numerics.settings import full_precision
-from jaxfcs.numerics.types import AnyArray, UserInput
+from jaxfcs.numerics.types import AnyArray, Tree, UserInput
 from jaxfcs.scans.devices import Batch, batch_for, map_points
 from jaxfcs.scans.grid import Points, subset
 from jaxfcs.scans.job import STATUS, Results, Variable
@@ -22,6 +23,8 @@ from jaxfcs.systems.base import System
 from jaxfcs.systems.model import layout_of
 
 _RETRY_BATCH = 256  # one size, so that retries compile once however many points need them
+_OPERATIONS_PER_POINT = 150  # on the host, with the call of the model
+_OPERATIONS_PER_ORDER = 40
 _FEW = 2048  # for this many, compiling only the careful solver is quicker than trying both
 
 
@@ -36,21 +39,26 @@ class CumulantJob:
         solver: str | Solver,
         initial_state: UserInput,
         share: int,
+        local_points: float,
     ) -> None:
+        """`local_points` is how many there are, or infinite for a scan that is stored or sent out."""
         self.source = source
         self._order = order
         self._method = method
         self._choice = solver
-        self._workload = workload_of(order, method, True)._replace(points=math.inf)
         backend = source.samples[0].backend
         self._start = None if initial_state is None else backend.long_time_start(initial_state)
-        planned = backend.planned(solver, source.samples) if source.is_uniform else []
+        self._is_short = method == "recursion" and self._suits_host(local_points)
+        self._workload = workload_of(order, method, not self._is_short)._replace(points=math.inf)
+        is_planned = source.is_uniform and not (self._is_short and backend.is_small)
+        planned = backend.planned(solver, source.samples) if is_planned else []
         self._planned = [x for x in planned if x.suits(self._workload)]
 
         self._batch: Batch | None = None
         self._retries: list[Solver] = []  # in batches, and assuming no zeros
-        if self._planned and (cost := backend.cost(self._planned[0], self._workload)).is_batchable:
-            share = share if source.trace() else min(share, _RETRY_BATCH)
+        cost = backend.cost(self._planned[0], self._workload) if self._planned else None
+        if cost and cost.is_batchable and not self._is_short:
+            share = share if self._trace() else min(share, _RETRY_BATCH)
             self._batch = batch_for(cost.bytes_per_point, share)
         if backend.is_small:
             retries = backend.ranked(solver) + backend.last_resort(self._start)
@@ -60,11 +68,20 @@ class CumulantJob:
         by_order = Variable(("order",), (order,), real_dtype())
         self.variables = {"cumulants": by_order, "error": by_order, "status": STATUS}
         self.coordinates = {"order": np.arange(1, order + 1)}
-        first = self._planned[0] if self._planned else solver
+        first = (self._planned or backend.ranked(solver))[0] if source.is_uniform else solver
         self.attributes = {
             "method": method,
             "solver": first if isinstance(first, str) else first.name,
         }
+
+    def _trace(self) -> bool:
+        return self.source.trace()
+
+    def _suits_host(self, points: float) -> bool:
+        example = self.source.samples[0]
+        operations = points * (_OPERATIONS_PER_POINT + _OPERATIONS_PER_ORDER * self._order)
+        account = account_of("scan", self._order, example)
+        return example.backend.runs_on_host and account.allows(operations)
 
     def identity(self) -> list[AnyArray]:
         return [] if self._start is None else [self._start]
@@ -74,6 +91,9 @@ class CumulantJob:
             result = self._one_by_one(points, self._planned)
         else:
             result = self._in_batches(points, self._batch)
+        return self._named(result)
+
+    def _named(self, result: Estimate) -> Results:
         return {"cumulants": result.values, "error": result.error, "status": result.status}
 
     def _in_batches(self, points: Points, batch: Batch) -> Estimate:
@@ -91,43 +111,72 @@ class CumulantJob:
             return result
         return merged(result, self._one_by_one(subset(points, indices), self._planned[1:]), indices)
 
+    # A subject is what one point's results are computed from. Here it is the system itself.
+
+    def _subjects(self, points: Points) -> Iterator[Tree]:
+        """None where the model is undefined."""
+        return self.source.systems(points, as_if_traced=self._is_short)
+
+    def _example_of(self, subject: Tree) -> System:
+        """A system with every non-zero entry that the solver will meet."""
+        return subject
+
+    def _undefined(self) -> Estimate:
+        undefined = np.full(self._order, np.nan, real_dtype())
+        return Estimate(undefined, undefined, np.int8(Status.INVALID_INPUT), np.float32(np.inf))
+
     @full_precision
-    def _estimate(self, system: System, solver: Solver) -> Estimate:
-        return system.backend.cumulants(self._order, self._method, solver, self._start)
+    def _estimate(self, subject: Tree, solver: Solver) -> Estimate:
+        return subject.backend.cumulants(self._order, self._method, solver, self._start)
+
+    def _key(self, solver: Solver) -> Hashable:
+        start = None if self._start is None else self._start.tobytes()
+        return self._order, self._method, solver, start
 
     def _batched(self, points: Points, solver: Solver, batch: Batch) -> Estimate:
-        def solve(system: System, _: object) -> Estimate:
-            return self._estimate(system, solver)
-
-        start = None if self._start is None else self._start.tobytes()
-        key = self._order, self._method, solver, start
-        if self.source.is_traceable:
-            return self.source.map(solve, points, batch, key)
-
-        systems = list(self.source.systems(points))
-        example = self.source.samples[0]
-        is_alike = [layout_of(system) == layout_of(example) for system in systems]
-        stacked = stack(
-            [x if alike else example for x, alike in zip(systems, is_alike, strict=True)]
+        if not self.source.is_traceable:
+            return self._stacked(points, solver, batch)
+        return self.source.map(
+            lambda system, _: self._estimate(system, solver), points, batch, self._key(solver)
         )
-        result = jax.tree.map(np.array, map_points(key, solve, stacked, (), batch))
+
+    def _stacked(self, points: Points, solver: Solver, batch: Batch) -> Estimate:
+        """For a model that cannot be traced. Points of another layout than most go singly."""
+        subjects = list(self._subjects(points))
+        usual = layout_of(self.source.samples[0])
+        is_alike = [x is not None and layout_of(self._example_of(x)) == usual for x in subjects]
+        if not any(is_alike):
+            return stack([self._single(subject, ()) for subject in subjects])
+        example = subjects[is_alike.index(True)]
+        stacked = stack([x if ok else example for x, ok in zip(subjects, is_alike, strict=True)])
+        result = map_points(
+            self._key(solver), lambda x, _: self._estimate(x, solver), stacked, (), batch
+        )
+        result = jax.tree.map(np.array, result)
         for index in np.flatnonzero(np.logical_not(is_alike)):
-            for field, value in zip(result, self._single(systems[index], ()), strict=True):
+            for field, value in zip(result, self._single(subjects[index], ()), strict=True):
                 field[index] = value
         return result
 
     def _one_by_one(self, points: Points, planned: Sequence[Solver]) -> Estimate:
-        return stack([self._single(system, planned) for system in self.source.systems(points)])
+        return stack([self._single(subject, planned) for subject in self._subjects(points)])
 
-    def _single(self, system: System | None, planned: Sequence[Solver]) -> Estimate:
-        if system is None:
-            undefined = np.full(self._order, np.nan, real_dtype())
-            return Estimate(undefined, undefined, np.int8(Status.INVALID_INPUT), np.float32(np.inf))
-        backend = system.backend
+    def _single(self, subject: Tree, planned: Sequence[Solver]) -> Estimate:
+        if subject is None:
+            return self._undefined()
+        if not self._is_short:
+            return self._escalated(subject, planned)
+        return account_of("scan", self._order, subject).run(
+            lambda: self._escalated(to_host(subject), planned),
+            lambda: self._escalated(subject, planned),
+        )
+
+    def _escalated(self, subject: Tree, planned: Sequence[Solver]) -> Estimate:
+        backend = self._example_of(subject).backend
         structure = planned[0].structure if planned else None
         if structure is not None and structure.describes(backend.equation):
             solvers = [x for x in planned if x.suits(self._workload._replace(is_traced=False))]
         else:
             solvers = backend.ranked(self._choice)
         solvers += backend.last_resort(self._start)
-        return escalate(lambda solver: self._estimate(system, solver), solvers)[0]
+        return escalate(lambda solver: self._estimate(subject, solver), solvers)[0]

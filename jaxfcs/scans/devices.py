@@ -81,7 +81,7 @@ def map_points(
                 values = np.concatenate(
                     [values, np.repeat(values[-1:], batch.size - len(values), 0)]
                 )
-            return values.reshape(-1, batch.width, *values.shape[1:])
+            return values.reshape(batch.size // batch.width, batch.width, *values.shape[1:])
 
         chunks = jax.tree.map(chunked, points)
         return compiled(key, program, chunks, shared)(chunks, shared)

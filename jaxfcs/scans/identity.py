@@ -43,6 +43,8 @@ def find_difference(saved: dict, stored: xarray.Dataset, grid: Grid, job: Job) -
         or not all(same_values(*item) for item in grid.coordinates().items())
     ):
         return "grid"
+    if not all(np.array_equal(stored[name], x) for name, x in job.coordinates.items()):
+        return "list of parameters in gradient"
     if stored.attrs.get("method") != job.attributes.get("method"):
         return "method"
     if not _close(saved["model"], _model(saved["indices"], grid, job), by_precision(1e-12, 1e-5)):

@@ -3,8 +3,9 @@
 import contextlib
 import importlib.util
 import inspect
+import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +20,7 @@ from jaxfcs.scans.cumulant_job import CumulantJob
 from jaxfcs.scans.devices import worker_threads
 from jaxfcs.scans.executors import on_threads
 from jaxfcs.scans.function_job import FunctionJob
+from jaxfcs.scans.gradient_job import GradientJob, checked_names
 from jaxfcs.scans.grid import PAIRED_DIMENSION, Block, Grid, Points, points_of, shape_of
 from jaxfcs.scans.job import Job, Results
 from jaxfcs.scans.memory import InMemory
@@ -50,6 +52,7 @@ def scan(
     method: str = "recursion",
     solver: str | Solver = "auto",
     initial_state: UserInput = None,
+    gradient: str | Sequence[str] = (),
 ) -> xarray.Dataset:
     """The cumulants of a model at every point of a grid.
 
@@ -66,9 +69,11 @@ def scan(
         method: as for `cumulants`.
         solver: as for `cumulants`, by name.
         initial_state: as for `cumulants`.
+        gradient: real parameters of the grid, varied or fixed, to differentiate in.
 
     Returns:
         `cumulants` and `error` over the grid's names and then `order`; `status` over the grid's.
+        With `gradient=`, also `gradient` and `gradient_error`, with `parameter` after `order`.
 
     >>> result = fcs.scan(fcs.models.driven_atom, {"omega": [0.5, 1.0], "gamma": 4.0}, 2)
     >>> print(result.cumulants.sel(omega=1.0).values)
@@ -78,8 +83,11 @@ def scan(
     check_method(method)
     check_parameters(model, grid, "grid")
     points = Grid(grid, paired)
+    names = checked_names(gradient, points)
     source = Source(model, points)
-    job = CumulantJob(source, order, method, solver, initial_state, _share(points, client))
+    local = points.size if store is None and client is None else math.inf
+    work = source, order, method, solver, initial_state, _share(points, client)
+    job = GradientJob(names, *work) if names else CumulantJob(*work, local)
     return _run(points, job, progress, store, client)
 
 

@@ -18,7 +18,7 @@ PointFunction = Callable[[System, Values], Tree]
 """Takes the system at a point, and the values there of every name in the grid."""
 
 
-def _the_system(system: System, values: Values) -> System:
+def the_system(system: System, values: Values) -> System:
     return system
 
 
@@ -44,11 +44,11 @@ class Source:
     def _bind(self, function: PointFunction) -> Callable:
         def at_point(point: Values, arguments: Values) -> Tree:
             values = {**self._fixed, **arguments, **{n: point[n] for n in self._first}}
-            return function(build(self._model, self._for_model(values)), values)
+            return function(self.model_at(values), values)
 
         return at_point
 
-    def trace(self, function: PointFunction = _the_system) -> bool:
+    def trace(self, function: PointFunction = the_system) -> bool:
         """Whether the model and `function` can be traced, as they cannot with QuTiP or an `if`."""
         numbers = {n: v for n, v in self._fixed.items() if isinstance(v, float | complex)}
         # Fixed numbers go in as arguments where possible, so that new values need no compilation.
@@ -67,13 +67,18 @@ class Source:
         return jax.eval_shape(self._bind(function), self._first, self._arguments)
 
     def map(
-        self, function: PointFunction, points: Points, batch: Batch, key: Hashable = None
+        self,
+        function: PointFunction,
+        points: Points,
+        batch: Batch,
+        key: Hashable = None,
+        reads: PointFunction = the_system,
     ) -> Tree:
         """`function` at each point, once `trace` has succeeded.
 
-        A `key` stands for all that `function` does with the system, which is then not traced.
+        A `key` stands for all that `function` does with what it `reads`, which alone is traced.
         """
-        traced = function if key is None else _the_system
+        traced = function if key is None else reads
         if traced not in self._fingerprints:
             self._fingerprints[traced] = fingerprint(
                 self._bind(traced), self._first, self._arguments
@@ -82,18 +87,32 @@ class Source:
         points = points or {"placeholder": np.zeros(1)}
         return map_points(key, self._bind(function), points, self._arguments, batch)
 
+    def model_at(self, values: Values) -> System:
+        """Traced or not. It raises whatever the model does."""
+        return build(self._model, self._for_model(values))
+
     def values_at(self, points: Points, index: int) -> Values:
         return {**self._fixed, **{name: values[index].item() for name, values in points.items()}}
 
     def system_at(self, values: Values) -> System | None:
         """The concrete system at one point, or None if it is invalid."""
         try:
-            return build(self._model, self._for_model(values))
+            return self.model_at(values)
         except (InputError, ArithmeticError):
             return None
 
-    def systems(self, points: Points) -> Iterator[System | None]:
-        return (self.system_at(self.values_at(points, i)) for i in range(count_of(points)))
+    def _system_as_if_traced(self, values: Values) -> System | None:
+        """On NumPy's floats, which like JAX's give NaN for (−1)^½ and infinity for 1/0."""
+        floats = {name: np.float64(x) for name, x in values.items() if isinstance(x, float)}
+        with np.errstate(all="ignore"):
+            system = self.system_at(values | floats)
+        if system is None and not (self.is_traceable or self.trace()):
+            return self.system_at(values)
+        return system
+
+    def systems(self, points: Points, *, as_if_traced: bool = False) -> Iterator[System | None]:
+        system_at = self._system_as_if_traced if as_if_traced else self.system_at
+        return (system_at(self.values_at(points, i)) for i in range(count_of(points)))
 
 
 def count_of(points: Points) -> int:

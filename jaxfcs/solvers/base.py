@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from jaxfcs.arrays import require_jax
 from jaxfcs.generators.base import TiltedGenerator
 from jaxfcs.generators.counting import Counting
 from jaxfcs.generators.equation import MasterEquation, Unknowns
@@ -15,7 +16,7 @@ from jaxfcs.generators.structure import Structure
 from jaxfcs.numerics.orders import Orders, StackedOrders
 from jaxfcs.numerics.precision import by_precision, real_dtype
 from jaxfcs.numerics.tracing import concrete_value
-from jaxfcs.numerics.types import Flag, StatusCode, Tree, Vector
+from jaxfcs.numerics.types import Flag, Scalar, StatusCode, Tree, Vector
 from jaxfcs.status import Status, first_failure
 
 
@@ -78,6 +79,11 @@ class Factored:
 
 
 Method = Callable[[Factored], Tree]
+Quotient = Callable[[TiltedGenerator], list[Scalar]]
+"""Some numbers, each a polynomial in the arrays of the generator."""
+Slopes = dict[tuple[int, tuple[int, ...]], list[Scalar]]
+"""Of each such number, in an entry: the n-th traced array of an equation, and an index into it.
+Entries that have no effect are left out."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,6 +99,8 @@ class Solver(abc.ABC):
     name: ClassVar[str]
     compiles_whole: ClassVar[bool] = True
     """Whether all orders compile as one program, rather than one solve to be called for each."""
+    runs_on_host: ClassVar[bool] = False
+    """Whether it is written for NumPy's arrays as well as JAX's."""
     wants_structure: ClassVar[bool] = False
     """Whether it is made for large systems, and works from their pattern of zeros."""
     requirement: ClassVar[str] = "does not suit this system."
@@ -147,6 +155,8 @@ class Solver(abc.ABC):
 
     def evaluate(self, method: Method, equation: MasterEquation) -> tuple[Tree, StatusCode]:
         """What `method` gives on the factored generator, and whether that means anything."""
+        if not self.runs_on_host:
+            require_jax()
         factored = self.factor(equation.sanitised())
         return method(factored), first_failure(self.input_status(equation), factored.status)
 
@@ -157,7 +167,7 @@ class TooLong(Exception):
 
 @dataclasses.dataclass(frozen=True)
 class Shortcut(Solver):
-    """A solver for batches that gives values only. `fallback` gives their derivatives."""
+    """A solver for batches that JAX cannot differentiate. `fallback` gives what `linearise` cannot."""
 
     fallback: Solver | None = None
 
@@ -168,6 +178,12 @@ class Shortcut(Solver):
         return (
             workload.is_traced and workload.is_arithmetic and workload.order <= self.highest_order
         )
+
+    def linearise(
+        self, method: Method, quotient_of: Callable[[Factored], Quotient], equation: MasterEquation
+    ) -> tuple[Tree, StatusCode, Slopes]:
+        """As `evaluate`, and the slopes of the quotient. It may raise `TooLong`."""
+        raise TooLong
 
     def is_long(self, equation: MasterEquation, workload: Workload) -> bool:
         """Whether the batch repays compiling a second program."""

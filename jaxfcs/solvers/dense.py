@@ -4,13 +4,12 @@ import abc
 import dataclasses
 from typing import ClassVar, Self
 
-import equinox as eqx
-import jax.numpy as jnp
-
+from jaxfcs.arrays import xp
 from jaxfcs.generators.dense import DenseGenerator
 from jaxfcs.generators.equation import MasterEquation
 from jaxfcs.numerics.limits import require_memory
 from jaxfcs.numerics.linalg import lu_factors, lu_solve, power_of_two_near
+from jaxfcs.numerics.pytree import Pytree, static
 from jaxfcs.numerics.tracing import detach
 from jaxfcs.numerics.types import Index, Matrix, Number, Scalar, Tree, Vector
 from jaxfcs.solvers.base import Cost, Solver, Workload
@@ -50,7 +49,7 @@ class MatrixSolver(Solver):
         )
 
     def inverse(self, generator: DenseGenerator) -> "MatrixInverse":
-        matrix, row, scale = with_trace_row(jnp.asarray(generator.matrix), generator.trace)
+        matrix, row, scale = with_trace_row(xp.asarray(generator.matrix), generator.trace)
         return MatrixInverse(self.decompose(matrix), row, scale, self)
 
 
@@ -58,6 +57,7 @@ class Dense(MatrixSolver):
     """LU decomposition with partial pivoting."""
 
     name: ClassVar[str] = "dense"
+    runs_on_host: ClassVar[bool] = True
 
     def decompose(self, matrix: Matrix) -> Tree:
         return lu_factors(matrix)
@@ -66,11 +66,11 @@ class Dense(MatrixSolver):
         return lu_solve(factors, rhs, transposed)
 
 
-class MatrixInverse(eqx.Module):
+class MatrixInverse(Pytree):
     factors: Tree
     replaced_row: Index
     scale: Scalar
-    solver: MatrixSolver = eqx.field(static=True)
+    solver: MatrixSolver = static()
     is_direct = True
     failure = Status.NOT_UNIQUE
 
@@ -82,9 +82,9 @@ def with_trace_row(matrix: Matrix, trace: Vector) -> tuple[Matrix, Index, Scalar
     """W with one equation replaced by the scaled trace; which one; and the scale."""
     damping = abs(matrix.diagonal())
     # The state that is left most slowly is the best guess at the most populated one.
-    row = jnp.argmin(jnp.where(trace > 0, damping, jnp.inf))
+    row = xp.argmin(xp.where(trace > 0, damping, xp.inf))
     scale = power_of_two_near(damping.max())
-    return jnp.where((jnp.arange(len(matrix)) == row)[:, None], scale * trace, matrix), row, scale
+    return xp.where((xp.arange(len(matrix)) == row)[:, None], scale * trace, matrix), row, scale
 
 
 def dense_cost(size: int, equation: MasterEquation) -> Cost:

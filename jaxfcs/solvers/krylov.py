@@ -8,7 +8,6 @@ import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,7 @@ from jaxfcs.generators.operators import OperatorEquation
 from jaxfcs.generators.real_basis import Pair, Square
 from jaxfcs.numerics.linalg import invert, power_of_two_near, unbatched
 from jaxfcs.numerics.precision import by_precision
+from jaxfcs.numerics.pytree import Pytree
 from jaxfcs.numerics.tracing import detach
 from jaxfcs.numerics.types import Index, Number, Scalar, Vector
 from jaxfcs.solvers.base import Cost, Workload
@@ -105,7 +105,7 @@ def _congruence(matrix: Pair, x: Square) -> Square:
     return first @ real.T + second @ imaginary.T - (real @ second.T - imaginary @ first.T)
 
 
-class KrylovInverse(eqx.Module):
+class KrylovInverse(Pytree):
     """With a `shift` it inverts W_s − shift; without, W with one equation replaced by the trace."""
 
     generator: MatrixFree

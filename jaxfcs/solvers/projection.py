@@ -4,15 +4,17 @@ import dataclasses
 import functools
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 
+from jaxfcs.arrays import xp
 from jaxfcs.generators.dense import DenseGenerator
 from jaxfcs.generators.equation import MasterEquation
+from jaxfcs.numerics import control
+from jaxfcs.numerics.indexing import set_at
 from jaxfcs.numerics.linalg import invert, unbatched
 from jaxfcs.numerics.markov import Chain
 from jaxfcs.numerics.precision import epsilon
+from jaxfcs.numerics.pytree import Pytree, static
 from jaxfcs.numerics.settings import full_precision
 from jaxfcs.numerics.tracing import detach
 from jaxfcs.numerics.types import Flag, Matrix, Scalar, StatusCode, Vector
@@ -36,7 +38,7 @@ class Projection(Solver):
         return (status == Status.NOT_UNIQUE.value) | may_be_several
 
     def factor(self, equation: MasterEquation) -> "Projected":
-        generator = jax.tree.map(jnp.asarray, equation.dense())
+        generator = jax.tree.map(xp.asarray, equation.dense())
         if equation.is_classical:
             kernel = _kernel_of_rates(generator.matrix)
         else:
@@ -51,7 +53,7 @@ class Kernel(NamedTuple):
     rounding: Scalar  # the relative error of both
 
 
-class Projected(Factored, eqx.Module):
+class Projected(Factored, Pytree):
     """For the stationary state that `start` leads to.
 
     The residual of a solve is the stationary part of its right-hand side, which nothing balances.
@@ -60,17 +62,17 @@ class Projected(Factored, eqx.Module):
     generator: DenseGenerator
     kernel: Kernel
     start: Vector
-    is_accurate_by_entry: bool = eqx.field(static=True)  # and not only in norm
+    is_accurate_by_entry: bool = static()  # and not only in norm
 
     @property
     def status(self) -> StatusCode:  # type: ignore[override]
-        return jnp.int8(Status.OK)
+        return xp.int8(Status.OK)
 
     def starting_from(self, start: Vector) -> "Projected":
         return dataclasses.replace(self, start=start)
 
     def stationary(self) -> Solution:
-        return Solution(self.kernel.projector @ self.start, jnp.zeros_like(self.start))
+        return Solution(self.kernel.projector @ self.start, xp.zeros_like(self.start))
 
     def solve(self, rhs: Vector) -> Solution:
         solution = rhs
@@ -79,28 +81,28 @@ class Projected(Factored, eqx.Module):
         return Solution(solution, abs(self.kernel.projector @ rhs))
 
     def solve_transposed(self, rhs: Vector) -> Vector:
-        return functools.reduce(jnp.matmul, self.kernel.drazin, rhs)
+        return functools.reduce(xp.matmul, self.kernel.drazin, rhs)
 
 
 def _kernel_of_rates(rates: Matrix) -> Kernel:
     """Which classical states are stationary is a fact about the graph, at any scale."""
     chain = Chain.of(rates)
-    transient = jnp.eye(len(rates)) - chain.projector
-    rounding = jnp.where(chain.is_regular, 4 * len(rates) ** 0.5 * epsilon(), jnp.inf)
+    transient = xp.eye(len(rates)) - chain.projector
+    rounding = xp.where(chain.is_regular, 4 * len(rates) ** 0.5 * epsilon(), xp.inf)
     return Kernel(chain.projector, (-transient, chain.backward, chain.forward, transient), rounding)
 
 
-@jax.custom_jvp
+@control.custom_jvp
 def _kernel(matrix: Matrix, noise: Scalar) -> Kernel:
     """From the singular values that `noise`, the round-off of the matrix, could explain."""
-    left, values, right = unbatched(lambda m: tuple(jnp.linalg.svd(m)))(matrix)
-    is_null = (values <= 100 * noise).at[-1].set(True)
+    left, values, right = unbatched(lambda m: tuple(xp.linalg.svd(m)))(matrix)
+    is_null = set_at(values <= 100 * noise, -1, True)
     left = left * is_null
     right = right.T * is_null
-    projector = right @ invert(left.T @ right + jnp.diag(~is_null)) @ left.T
-    scale = jnp.where(values[0] > 0, values[0], 1)
+    projector = right @ invert(left.T @ right + xp.diag(~is_null)) @ left.T
+    scale = xp.where(values[0] > 0, values[0], 1)
     drazin = invert(matrix - scale * projector) + projector / scale
-    gap = jnp.where(is_null, jnp.inf, values).min()
+    gap = xp.where(is_null, xp.inf, values).min()
     return Kernel(projector, (drazin,), 4 * epsilon() + 4 * noise / gap)
 
 
@@ -113,5 +115,5 @@ def _kernel_jvp(primals: tuple, tangents: tuple) -> tuple[Kernel, Kernel]:
     return kernel, Kernel(
         -p @ change @ d - d @ change @ p,
         (d @ d @ change @ p + p @ change @ d @ d - d @ change @ d,),
-        jnp.zeros_like(rounding),
+        xp.zeros_like(rounding),
     )

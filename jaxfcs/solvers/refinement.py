@@ -8,16 +8,16 @@ import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Protocol
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxfcs.arrays import xp
 from jaxfcs.generators.base import TiltedGenerator
 from jaxfcs.generators.compensated import Compensated
+from jaxfcs.numerics import control
 from jaxfcs.numerics.double_double import DoubleDouble
 from jaxfcs.numerics.precision import by_precision, epsilon
+from jaxfcs.numerics.pytree import Pytree
 from jaxfcs.numerics.tracing import concrete_value, detach, is_traced, while_loop
 from jaxfcs.numerics.types import Flag, Index, Number, Scalar, StatusCode, Vector
 from jaxfcs.solvers.base import Factored, Solution, probe_vector, singular_defect
@@ -66,7 +66,7 @@ class _Progress(NamedTuple):
     steps: Index
 
 
-class Refined(Factored, eqx.Module):
+class Refined(Factored, Pytree):
     """Its solves are differentiated implicitly.
 
     The replaced row is that of the population with the largest flux, where round-off does least
@@ -93,10 +93,10 @@ class Refined(Factored, eqx.Module):
         generator = generator if is_traced(generator) else fixed
         row = _busiest_population(fixed, inverse) if inverse.is_direct else inverse.replaced_row
         untested = Refined(
-            generator, jnp.int8(Status.OK), fixed, inverse, compensated, row, jnp.bool_(False)
+            generator, xp.int8(Status.OK), fixed, inverse, compensated, row, xp.bool_(False)
         )
 
-        probe = jnp.where(untested._is_replaced(), 0, probe_vector(len(fixed.trace)))
+        probe = xp.where(untested._is_replaced(), 0, probe_vector(len(fixed.trace)))
         steps = _MOST_STEPS if compensated or not inverse.is_direct else None
         response = untested._iterate(probe, _Goal(singular_defect() / 10, 1.0, steps, 0.0), False)
         is_regular = response.residual_bound.sum() <= singular_defect() * probe.sum()
@@ -111,7 +111,7 @@ class Refined(Factored, eqx.Module):
         return self._solve(self._is_replaced() * self._inverse.scale)
 
     def solve(self, rhs: Vector) -> Solution:
-        return self._solve(jnp.where(self._is_replaced(), 0, rhs))
+        return self._solve(xp.where(self._is_replaced(), 0, rhs))
 
     def solve_transposed(self, rhs: Vector) -> Vector:
         is_easy = self._is_well_conditioned
@@ -119,28 +119,28 @@ class Refined(Factored, eqx.Module):
             plain = dataclasses.replace(self, _compensated=None)
             solution = plain._iterate(rhs, _Goal(1e-6, 1.0, _MOST_STEPS), True).value
         elif self._compensated is not None:
-            target = jnp.where(is_easy, 1e-6, epsilon())
-            goal = _Goal(target, jnp.where(is_easy, 1, self._goal().floor), _MOST_STEPS)
+            target = xp.where(is_easy, 1e-6, epsilon())
+            goal = _Goal(target, xp.where(is_easy, 1, self._goal().floor), _MOST_STEPS)
             solution = self._iterate(rhs, goal, True).value
         elif self._inverse.is_direct:
             solution = self._approximate(rhs, True, 0.0)
         else:
             solution = self._iterate(rhs, _Goal(1e-3, 1.0, _MOST_STEPS, 0.0), True).value
-        return jnp.where(self._is_replaced(), 0, solution)
+        return xp.where(self._is_replaced(), 0, solution)
 
     def _goal(self) -> _Goal:
         """An iterative inverse is accurate in norm only, so its floor is the largest term."""
         is_direct = self._inverse.is_direct
         if self._compensated is not None:
-            target = epsilon() ** jnp.where(self._is_well_conditioned, 1.2, 1.5)
-            floor = epsilon() ** jnp.where(self._is_well_conditioned, 0.4, 1)
+            target = epsilon() ** xp.where(self._is_well_conditioned, 1.2, 1.5)
+            floor = epsilon() ** xp.where(self._is_well_conditioned, 0.4, 1)
             return _Goal(target, floor if is_direct else 1.0, _MOST_STEPS)
         if is_direct:
             return _Goal(256 * epsilon(), epsilon() ** 3, _MOST_PLAIN_STEPS)
         return _Goal(by_precision(1e-13, 1e-6), 1.0, _MOST_STEPS)
 
     def _is_replaced(self) -> Bool[Array, " unknowns"]:
-        return jnp.arange(len(self._fixed.trace)) == self._replaced_row
+        return xp.arange(len(self._fixed.trace)) == self._replaced_row
 
     def _solve(self, rhs: Vector) -> Solution:
         # The bound rides along as a second, inert unknown: as `has_aux` output it would count as
@@ -149,18 +149,18 @@ class Refined(Factored, eqx.Module):
             def solve(_: object, pair: Float[Array, "2 unknowns"]) -> Float[Array, "2 unknowns"]:
                 x, bound = fixed._iterate(pair[0], self._goal(), transposed)
                 # Zeros, not NaN, at an undefined point keep it out of its neighbours' gradients.
-                return jnp.stack([jnp.where(self.status == Status.OK, x, 0), bound])
+                return xp.stack([xp.where(self.status == Status.OK, x, 0), bound])
 
             return solve
 
         def apply(pair: Float[Array, "2 unknowns"]) -> Float[Array, "2 unknowns"]:
-            return jnp.stack([self._apply(self.generator, pair[0], False), pair[1]])
+            return xp.stack([self._apply(self.generator, pair[0], False), pair[1]])
 
         fixed = dataclasses.replace(self, generator=self._fixed)
-        pair = jnp.stack([rhs, jnp.zeros_like(rhs)])
+        pair = xp.stack([rhs, xp.zeros_like(rhs)])
         if not is_traced(self, rhs):
             return Solution(*solver(False)(None, pair))
-        x, bound = lax.custom_linear_solve(apply, pair, solver(False), solver(True))
+        x, bound = control.custom_linear_solve(apply, pair, solver(False), solver(True))
         return Solution(x, lax.stop_gradient(bound))
 
     def _apply(self, generator: TiltedGenerator, x: Vector, transposed: bool) -> Vector:
@@ -168,9 +168,9 @@ class Refined(Factored, eqx.Module):
         is_replaced = self._is_replaced()
         condition = self._inverse.scale * self._fixed.trace
         if transposed:
-            others = generator.transposed().apply(jnp.where(is_replaced, 0, x))
+            others = generator.transposed().apply(xp.where(is_replaced, 0, x))
             return others + condition * x[self._replaced_row]
-        return jnp.where(is_replaced, (condition * x).sum(), generator.apply(x))
+        return xp.where(is_replaced, (condition * x).sum(), generator.apply(x))
 
     def _approximate(self, rhs: Vector, transposed: bool, tolerance: Number) -> Vector:
         """The inverse, moved from its own replaced row to ours."""
@@ -186,13 +186,13 @@ class Refined(Factored, eqx.Module):
         condition = self._inverse.scale * self._fixed.trace
         remainder = DoubleDouble.of(rhs)
         if transposed:
-            others = jnp.where(is_replaced, 0, x.high)
-            remainder -= self._compensated.transposed().apply_compensated(others)
-            remainder -= DoubleDouble.of(condition * x.high[self._replaced_row])
+            others = xp.where(is_replaced, 0, x.high)
+            remainder = remainder - self._compensated.transposed().apply_compensated(others)
+            remainder = remainder - DoubleDouble.of(condition * x.high[self._replaced_row])
             residual = remainder.rounded()
         else:
-            remainder -= self._compensated.apply_compensated(x.high)
-            residual = jnp.where(is_replaced, rhs - (condition * x.high).sum(), remainder.rounded())
+            remainder = remainder - self._compensated.apply_compensated(x.high)
+            residual = xp.where(is_replaced, rhs - (condition * x.high).sum(), remainder.rounded())
         return residual - self._apply(self._fixed, x.low, transposed)
 
     def _iterate(self, rhs: Vector, goal: _Goal, transposed: bool) -> Solution:
@@ -200,7 +200,7 @@ class Refined(Factored, eqx.Module):
         in_python = self._inverse.is_direct and not is_traced(self, rhs)
         return (_iteration if in_python else _compiled_iteration)(self, rhs, goal, transposed)
 
-    @jax.jit(static_argnames="transposed")
+    @control.jit_with_static("transposed")
     def _corrected(
         self, state: _Progress, correction: Vector, rhs: Vector, goal: _Goal, transposed: bool
     ) -> _Progress:
@@ -209,17 +209,17 @@ class Refined(Factored, eqx.Module):
         residual = self._residual(rhs, x, transposed)
         terms = self._apply(self._fixed.absolute(), abs(x.high if compensates else x), transposed)
         size = goal.terms * terms + abs(rhs)
-        size += goal.floor * size.max()
+        size = size + goal.floor * size.max()
         # The trace condition is never compensated, and normalisation needs no more.
         excess = abs(residual) - (self._is_replaced() & (not transposed)) * 8 * epsilon() * terms
-        defect = (excess / jnp.where(size > 0, size, 1)).max()
-        stalls = jnp.where(defect < state.defect / 2, 0, state.stalls + 1)
+        defect = (excess / xp.where(size > 0, size, 1)).max()
+        stalls = xp.where(defect < state.defect / 2, 0, state.stalls + 1)
         return _Progress(x, residual, terms, defect, stalls, state.steps + 1)
 
 
 def _iteration(factored: Refined, rhs: Vector, goal: _Goal, transposed: bool) -> Solution:
     def improve(state: _Progress) -> _Progress:
-        tolerance = jnp.clip(0.3 * goal.target / state.defect, 10 * epsilon(), 1e-2)
+        tolerance = xp.clip(0.3 * goal.target / state.defect, 10 * epsilon(), 1e-2)
         correction = factored._approximate(state.residual, transposed, tolerance)
         return factored._corrected(state, correction, rhs, goal, transposed)
 
@@ -228,45 +228,45 @@ def _iteration(factored: Refined, rhs: Vector, goal: _Goal, transposed: bool) ->
         return (state.defect > goal.target) & may_go_on
 
     compensates = factored._compensated is not None
-    zeros = jnp.zeros_like(rhs)
+    zeros = xp.zeros_like(rhs)
     origin = DoubleDouble.of(zeros) if compensates else zeros
-    start = _Progress(origin, rhs, zeros, jnp.ones((), rhs.dtype), jnp.int32(0), jnp.int32(0))
+    start = _Progress(origin, rhs, zeros, xp.ones((), rhs.dtype), xp.int32(0), xp.int32(0))
     end = improve(start) if goal.steps is None else while_loop(is_unfinished, improve, start)
     bound = abs(end.residual) + (4 * epsilon() ** 2 if compensates else epsilon()) * end.terms
-    bound = jnp.where(factored._is_replaced() & (not transposed), 0, bound)
+    bound = xp.where(factored._is_replaced() & (not transposed), 0, bound)
     return Solution(end.x.high if compensates else end.x, bound)
 
 
-_compiled_iteration = jax.jit(_iteration, static_argnums=3)
+_compiled_iteration = control.jit(_iteration, static_argnums=3)
 
 
 def _sum_where(place: Bool[Array, " unknowns"], vector: Vector) -> Scalar:
-    return jnp.where(place, vector, 0).sum()
+    return xp.where(place, vector, 0).sum()
 
 
-@jax.jit
+@control.jit
 def _rhs_for_its_row(rhs: Vector, trace: Vector, ours: Index, its: Index) -> Vector:
-    index = jnp.arange(len(rhs))
-    balanced = jnp.where(index == ours, -_sum_where(index != ours, trace * rhs), rhs)
-    return jnp.where(index == its, _sum_where(index == ours, rhs), balanced)
+    index = xp.arange(len(rhs))
+    balanced = xp.where(index == ours, -_sum_where(index != ours, trace * rhs), rhs)
+    return xp.where(index == its, _sum_where(index == ours, rhs), balanced)
 
 
-@jax.jit
+@control.jit
 def _solution_for_our_row(solution: Vector, trace: Vector, ours: Index, its: Index) -> Vector:
-    index = jnp.arange(len(solution))
-    others = jnp.where(index == its, 0, solution)
+    index = xp.arange(len(solution))
+    others = xp.where(index == its, 0, solution)
     shifted = others - trace * _sum_where(index == ours, others)
-    return jnp.where(index == ours, _sum_where(index == its, solution), shifted)
+    return xp.where(index == ours, _sum_where(index == its, solution), shifted)
 
 
 def _busiest_population(generator: TiltedGenerator, inverse: Inverse) -> Index:
-    unit = (jnp.arange(len(generator.trace)) == inverse.replaced_row) * inverse.scale
-    state = inverse.solve(unit, False, jnp.zeros((), unit.dtype))
+    unit = (xp.arange(len(generator.trace)) == inverse.replaced_row) * inverse.scale
+    state = inverse.solve(unit, False, xp.zeros((), unit.dtype))
     return _largest_flux(generator, state, inverse.scale)
 
 
-@jax.jit
+@control.jit
 def _largest_flux(generator: TiltedGenerator, state: Vector, scale: Scalar) -> Index:
     # The second term picks the dark state when nothing flows.
     flux = generator.absolute().apply(abs(state)) + epsilon() ** 3 * scale * abs(state)
-    return jnp.argmax(jnp.where(generator.trace > 0, jnp.nan_to_num(flux), -1))
+    return xp.argmax(xp.where(generator.trace > 0, xp.nan_to_num(flux), -1))

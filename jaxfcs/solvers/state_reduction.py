@@ -2,19 +2,20 @@
 
 from typing import ClassVar
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfcs.arrays import xp
 from jaxfcs.generators.counting import Counting
 from jaxfcs.generators.dense import DenseGenerator
 from jaxfcs.generators.equation import MasterEquation
 from jaxfcs.generators.rates import least_noisy_counting
+from jaxfcs.numerics.indexing import add_at
 from jaxfcs.numerics.linalg import invert, power_of_two_near
 from jaxfcs.numerics.markov import Chain
 from jaxfcs.numerics.precision import epsilon
+from jaxfcs.numerics.pytree import Pytree
 from jaxfcs.numerics.tracing import detach
 from jaxfcs.numerics.types import Index, Matrix, Number, Scalar, StatusCode, Vector
 from jaxfcs.solvers.base import Cost, Factored, Solution, Solver, Workload
@@ -28,6 +29,7 @@ _LARGEST_PREFERRED = 64
 
 class StateReduction(Solver):
     name: ClassVar[str] = "dense"
+    runs_on_host: ClassVar[bool] = True
 
     def cost(self, equation: MasterEquation, workload: Workload) -> Cost:
         cost = dense_cost(self.size(equation), equation)
@@ -36,7 +38,7 @@ class StateReduction(Solver):
 
     def factor(self, equation: MasterEquation) -> Factored:
         if equation.is_classical:
-            generator = jax.tree.map(jnp.asarray, equation.dense())
+            generator = jax.tree.map(xp.asarray, equation.dense())
             return _ReducedRates(generator, Chain.of(generator.matrix))
         fixed = detach(equation)
         is_population = equation.is_population[
@@ -49,7 +51,7 @@ class StateReduction(Solver):
         )
 
 
-class _ReducedRates(Factored, eqx.Module):
+class _ReducedRates(Factored, Pytree):
     """JAX differentiates the elimination itself, since the derivative of the diagonal would bring
     the subtraction back."""
 
@@ -62,7 +64,7 @@ class _ReducedRates(Factored, eqx.Module):
         return first_failure((~self.chain.is_unique, Status.NOT_UNIQUE))
 
     def stationary(self) -> Solution:
-        return Solution(self.chain.state, jnp.zeros_like(self.chain.state))
+        return Solution(self.chain.state, xp.zeros_like(self.chain.state))
 
     def solve(self, rhs: Vector) -> Solution:
         # Each entry of the factors is right to a few roundings, as if `rhs` had been rounded.
@@ -75,7 +77,7 @@ class _ReducedRates(Factored, eqx.Module):
         return least_noisy_counting(counting, self.generator.jumps * self.chain.state)
 
 
-class _ReducedInverse(eqx.Module):
+class _ReducedInverse(Pytree):
     """For a quantum generator: the coherences are eliminated, which leaves effective rates."""
 
     chain: Chain
@@ -90,7 +92,7 @@ class _ReducedInverse(eqx.Module):
 
     @staticmethod
     def of(matrix: Matrix, is_population: Bool[np.ndarray, " unknowns"]) -> "_ReducedInverse":
-        matrix = jnp.asarray(matrix)
+        matrix = xp.asarray(matrix)
         populations = np.flatnonzero(is_population)
         coherences = np.flatnonzero(~is_population)
         inverse = matrix[np.ix_(coherences, coherences)]
@@ -99,7 +101,7 @@ class _ReducedInverse(eqx.Module):
         outward = matrix[np.ix_(populations, coherences)]
         chain = Chain.of(matrix[np.ix_(populations, populations)] - outward @ inward)
         scale = power_of_two_near(abs(matrix.diagonal()).max())
-        places = jnp.asarray(populations), jnp.asarray(coherences)
+        places = xp.asarray(populations), xp.asarray(coherences)
         return _ReducedInverse(chain, *places, inverse, inward, outward @ inverse, scale)
 
     @property
@@ -107,14 +109,21 @@ class _ReducedInverse(eqx.Module):
         return self.populations[self.chain.anchor]
 
     def solve(self, rhs: Vector, transposed: bool, tolerance: Number) -> Vector:
-        if transposed:
-            return jax.linear_transpose(self._solve, rhs)(rhs)[0]
-        return self._solve(rhs)
+        parts = self._solve_transposed(rhs) if transposed else self._solve(rhs)
+        order = xp.argsort(xp.concatenate([self.populations, self.coherences]))
+        return xp.concatenate(parts)[order]
 
-    def _solve(self, rhs: Vector) -> Vector:
+    def _solve(self, rhs: Vector) -> tuple[Vector, Vector]:
         of_coherences = rhs[self.coherences]
         populations = self.chain.solve(rhs[self.populations] - self.to_populations @ of_coherences)
-        populations += self.chain.state * (rhs[self.replaced_row] / self.scale)
+        populations = populations + self.chain.state * (rhs[self.replaced_row] / self.scale)
         coherences = self.coherent_inverse @ of_coherences - self.from_populations @ populations
-        order = jnp.argsort(jnp.concatenate([self.populations, self.coherences]))
-        return jnp.concatenate([populations, coherences])[order]
+        return populations, coherences
+
+    def _solve_transposed(self, rhs: Vector) -> tuple[Vector, Vector]:
+        of_coherences = rhs[self.coherences]
+        of_populations = rhs[self.populations] - of_coherences @ self.from_populations
+        populations = self.chain.solve_transposed(of_populations)
+        coherences = of_coherences @ self.coherent_inverse - populations @ self.to_populations
+        of_trace = self.chain.state @ of_populations / self.scale
+        return add_at(populations, self.chain.anchor, of_trace), coherences

@@ -1,9 +1,8 @@
 """Correlations in time between clicks. Every jump with a weight other than zero is one click."""
 
-import jax.numpy as jnp
-
+from jaxfcs.arrays import xp
 from jaxfcs.methods.correlations import ByDelay, after_a_click
-from jaxfcs.numerics.settings import full_precision
+from jaxfcs.numerics.dispatch import compiled_if_it_pays
 from jaxfcs.numerics.tracing import concrete_value
 from jaxfcs.numerics.types import UserInput
 from jaxfcs.statistics.report import flag_if, reported_start
@@ -13,7 +12,7 @@ from jaxfcs.systems.convert import as_finite
 from jaxfcs.systems.finite import FiniteBackend
 
 
-@full_precision
+@compiled_if_it_pays
 def waiting_times(system: System, tau: UserInput) -> ByDelay:
     """The density of the time τ from one click to the next, Tr J e^((W − J)τ) Jρ / Tr Jρ.
 
@@ -29,7 +28,7 @@ def waiting_times(system: System, tau: UserInput) -> ByDelay:
     return _correlation(backend, as_finite(tau, "tau", non_negative=True), next_only=True)
 
 
-@full_precision
+@compiled_if_it_pays
 def g2(system: System, tau: UserInput) -> ByDelay:
     """The second-order coherence of the clicks, Tr J e^(W|τ|) Jρ / (Tr Jρ)².
 
@@ -43,7 +42,7 @@ def g2(system: System, tau: UserInput) -> ByDelay:
     """
     backend = backend_of(system, "g2", FiniteBackend)
     tau = as_finite(tau, "tau")
-    return _correlation(backend, jnp.where(tau < 0, -tau, tau), next_only=False)
+    return _correlation(backend, xp.where(tau < 0, -tau, tau), next_only=False)
 
 
 def _correlation(backend: FiniteBackend, tau: ByDelay, *, next_only: bool) -> ByDelay:
@@ -62,4 +61,4 @@ def _correlation(backend: FiniteBackend, tau: ByDelay, *, next_only: bool) -> By
         "the correlation may be inaccurate or NaN at some tau: over so long a time, the fastest "
         "oscillation or rate of the system outruns the working precision.",
     )
-    return jnp.where(is_defined, found.values, jnp.nan)
+    return xp.where(is_defined, found.values, xp.nan)

@@ -1,14 +1,14 @@
 """Cumulants per unit time."""
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxfcs.arrays import require_jax, xp
 from jaxfcs.methods.cumulants import workload_of
 from jaxfcs.methods.escalation import escalate
+from jaxfcs.numerics.dispatch import compiled_if_it_pays
 from jaxfcs.numerics.limits import check_order
-from jaxfcs.numerics.settings import full_precision
 from jaxfcs.numerics.tracing import is_traced
 from jaxfcs.numerics.types import Index, Tree, UserInput
 from jaxfcs.solvers.base import Solver
@@ -39,7 +39,7 @@ class CumulantResult(eqx.Module):
     expectation_values: Index | None = None
 
 
-@full_precision
+@compiled_if_it_pays
 def cumulants(
     system: System,
     order: int,
@@ -74,6 +74,8 @@ def cumulants(
     backend = backend_of(system, "cumulants", Backend)
     order = check_order(order)
     check_method(method)
+    if method != "recursion":
+        require_jax()
     start = None if initial_state is None else backend.long_time_start(initial_state)
     solvers = backend.solvers(solver, workload_of(order, method, is_traced(system)), refine)
     if start is None:
@@ -96,7 +98,7 @@ def check_method(method: str) -> None:
 
 
 def _as_cumulants(kappa: UserInput, least: int) -> Float[Array, "*batch order"]:
-    array = jnp.asarray(as_real(kappa, "kappa"))
+    array = xp.asarray(as_real(kappa, "kappa"))
     if array.ndim == 0 or array.shape[-1] < least:
         raise InputError(
             f"kappa must hold at least {least} cumulant(s) along its last axis, got shape "
@@ -130,4 +132,4 @@ def factorial_cumulants(kappa: UserInput) -> Float[Array, "*batch order"]:
     array = _as_cumulants(kappa, 1)
     # Term by term, so that a NaN at a high order leaves the lower ones alone.
     stirling = (np.poly(np.arange(n))[-2::-1] for n in range(1, array.shape[-1] + 1))
-    return jnp.stack([(array[..., : len(row)] * row).sum(-1) for row in stirling], -1)
+    return xp.stack([(array[..., : len(row)] * row).sum(-1) for row in stirling], -1)

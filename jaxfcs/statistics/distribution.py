@@ -2,14 +2,14 @@
 
 import numbers
 
-import jax.numpy as jnp
 import numpy as np
 
+from jaxfcs.arrays import xp
 from jaxfcs.methods.distribution import Distribution, likely_counts, transform
 from jaxfcs.methods.verdict import warning_level
 from jaxfcs.methods.window import window_cumulants
+from jaxfcs.numerics.dispatch import compiled_if_it_pays
 from jaxfcs.numerics.precision import by_precision
-from jaxfcs.numerics.settings import full_precision
 from jaxfcs.numerics.tracing import concrete_value, detach
 from jaxfcs.numerics.types import UserInput
 from jaxfcs.statistics.report import flag_if, reported_start
@@ -22,7 +22,7 @@ _MOST_COUNTS = 2**21  # each takes one evolution
 _WIDENINGS = 6  # each doubles the range, so the last reaches 256 standard deviations
 
 
-@full_precision
+@compiled_if_it_pays
 def distribution(
     system: System,
     t: UserInput,
@@ -87,7 +87,7 @@ def distribution(
         "the distribution may be inaccurate: over this t, the fastest oscillation or rate of the "
         "system outruns the working precision.",
     )
-    return result._replace(probabilities=jnp.where(is_defined, result.probabilities, jnp.nan))
+    return result._replace(probabilities=xp.where(is_defined, result.probabilities, xp.nan))
 
 
 def _checked(counts: UserInput) -> tuple[int, int]:

@@ -1,12 +1,12 @@
 """Cumulants of the count in a window of finite length."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfcs.arrays import xp
 from jaxfcs.methods.window import checked_window_cumulants
+from jaxfcs.numerics.dispatch import compiled_if_it_pays
 from jaxfcs.numerics.limits import check_order
-from jaxfcs.numerics.settings import full_precision
 from jaxfcs.numerics.tracing import concrete_value
 from jaxfcs.numerics.types import UserInput
 from jaxfcs.statistics.report import flag_if, reported_start
@@ -15,7 +15,7 @@ from jaxfcs.systems.base import AutonomousBackend, System, backend_of
 from jaxfcs.systems.convert import as_finite
 
 
-@full_precision
+@compiled_if_it_pays
 def finite_time_cumulants(
     system: System, t: UserInput, order: int, *, initial_state: UserInput = None
 ) -> Float[Array, "*times order"]:
@@ -50,4 +50,4 @@ def finite_time_cumulants(
         "the finite-time cumulants may be inaccurate: two evaluations differ. The system is too "
         "stiff for this t, or the order too high.",
     )
-    return jnp.where(has_value(start.status), values, jnp.nan)
+    return xp.where(has_value(start.status), values, xp.nan)

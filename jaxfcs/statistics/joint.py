@@ -2,13 +2,13 @@
 
 import math
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfcs.arrays import xp
 from jaxfcs.methods.escalation import escalate
 from jaxfcs.methods.joint import as_tensors
+from jaxfcs.numerics.dispatch import compiled_if_it_pays
 from jaxfcs.numerics.limits import check_order
-from jaxfcs.numerics.settings import full_precision
 from jaxfcs.numerics.types import UserInput
 from jaxfcs.solvers.base import Solver, Workload
 from jaxfcs.statistics.report import report, require_dissipation
@@ -21,7 +21,7 @@ _MOST_DISTINCT = 1000  # each takes a solve, and Leibniz's rule grows as their s
 _MOST_ENTRIES = 10**7  # of the last tensor
 
 
-@full_precision
+@compiled_if_it_pays
 def joint_cumulants(
     system: System, weights: UserInput, order: int, *, solver: str | Plan | Solver = "auto"
 ) -> list[Float[Array, "*currents"]]:
@@ -68,7 +68,7 @@ def as_currents(
     shape = backend.equation.counting.weights.shape
     if len(shape) == 3 and array.shape[1:] in (shape[:1], shape[1:]):
         array = array[:, :, None, None] if array.ndim == 2 else array[:, None]
-        array = jnp.broadcast_to(array, (len(array), *shape))
+        array = xp.broadcast_to(array, (len(array), *shape))
     if array.shape[1:] != shape or not array.size:
         raise InputError(f"{name} must have shape {shape} for each current, got {array.shape[1:]}.")
     return array

@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from jaxfcs.methods.theta.legendre import legendre_transform
 from jaxfcs.methods.theta.over_s import ScgfResult
-from jaxfcs.numerics.settings import full_precision
+from jaxfcs.numerics.dispatch import compiled_if_it_pays
 from jaxfcs.numerics.tracing import concrete_value
 from jaxfcs.numerics.types import UserInput
 from jaxfcs.status import Status, raise_if_undefined, record, warn
@@ -13,7 +13,7 @@ from jaxfcs.systems.base import Backend, System, backend_of
 from jaxfcs.systems.convert import as_finite
 
 
-@full_precision
+@compiled_if_it_pays
 def rate_function(system: System, current: UserInput) -> Float[Array, "*currents"]:
     """I(j) = sup_s [−s j − θ(s)], so that P(K = j t) decays as e^(−t I(j)).
 

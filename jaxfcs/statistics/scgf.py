@@ -1,12 +1,12 @@
 """The tilted generator and the large-deviation function θ(s)."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
+from jaxfcs.arrays import xp
 from jaxfcs.methods.theta.over_s import ScgfResult
+from jaxfcs.numerics.dispatch import compiled_if_it_pays
 from jaxfcs.numerics.limits import require_memory
-from jaxfcs.numerics.settings import full_precision
 from jaxfcs.numerics.tracing import concrete_value
 from jaxfcs.numerics.types import Tree, UserInput
 from jaxfcs.solvers.base import Solver
@@ -16,7 +16,7 @@ from jaxfcs.systems.convert import as_finite
 from jaxfcs.systems.finite import FiniteBackend
 
 
-@full_precision
+@compiled_if_it_pays
 def tilted_generator(system: System, s: UserInput) -> Inexact[Array, "*s side side"]:
     """The matrix of W_s = W + Σ γ_k (e^(−s w_k) − 1) L_k • L_k†, on column-stacked ρ.
 
@@ -36,10 +36,10 @@ def tilted_generator(system: System, s: UserInput) -> Inexact[Array, "*s side si
     s = as_finite(s, "s")
     side = backend.equation.dimension ** (1 if backend.equation.is_classical else 2)
     require_memory(48.0 * side**2 * s.size, "the tilted generator", "scgf does without it.")
-    return jnp.vectorize(backend.tilted_matrix, signature="()->(n,n)")(s)
+    return xp.vectorize(backend.tilted_matrix, signature="()->(n,n)")(s)
 
 
-@full_precision
+@compiled_if_it_pays
 def scgf(
     system: System, s: UserInput, *, solver: str | Solver = "auto", full_output: bool = False
 ) -> Tree:

@@ -1,10 +1,10 @@
 """The noise of a current at finite frequency."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+from jaxfcs.arrays import xp
 from jaxfcs.methods.spectrum import spectrum
-from jaxfcs.numerics.settings import full_precision
+from jaxfcs.numerics.dispatch import compiled_if_it_pays
 from jaxfcs.numerics.types import UserInput
 from jaxfcs.statistics.joint import as_currents
 from jaxfcs.statistics.report import flag_if, reported_start
@@ -14,7 +14,7 @@ from jaxfcs.systems.convert import as_finite
 from jaxfcs.systems.finite import FiniteBackend
 
 
-@full_precision
+@compiled_if_it_pays
 def noise_spectrum(
     system: System, omega: UserInput, *, other_weights: UserInput = None
 ) -> Inexact[Array, "*frequencies"]:
@@ -47,4 +47,4 @@ def noise_spectrum(
         "the spectrum may be inaccurate at some omega, near a line that is too narrow for the "
         "working precision. cumulants gives S(0) to full accuracy.",
     )
-    return jnp.where(has_value(start.status), values, jnp.nan)
+    return xp.where(has_value(start.status), values, xp.nan)

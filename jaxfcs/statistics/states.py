@@ -1,7 +1,7 @@
 """The steady state and its derivatives in s."""
 
+from jaxfcs.numerics.dispatch import compiled_if_it_pays
 from jaxfcs.numerics.limits import check_order
-from jaxfcs.numerics.settings import full_precision
 from jaxfcs.numerics.types import Tree, UserInput
 from jaxfcs.solvers.base import Solver
 from jaxfcs.statistics.report import report, require_dissipation
@@ -9,7 +9,7 @@ from jaxfcs.systems.base import AutonomousBackend, Backend, System, backend_of
 from jaxfcs.systems.convert import as_finite
 
 
-@full_precision
+@compiled_if_it_pays
 def steady_state(
     system: System,
     *,
@@ -42,7 +42,7 @@ def steady_state(
     return result.values
 
 
-@full_precision
+@compiled_if_it_pays
 def biased_states(system: System, order: int, *, solver: str | Solver = "auto") -> Tree:
     """ρ^(n) = ∂ⁿρ_s/∂sⁿ at s = 0 for n = 0..order, where W_s[ρ_s] = θ(s) ρ_s and Tr ρ_s = 1.
 

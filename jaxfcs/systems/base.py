@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxfcs.arrays import require_jax, xp
 from jaxfcs.generators.counting import Counting
 from jaxfcs.methods.theta.over_s import ScgfResult
 from jaxfcs.methods.verdict import Estimate
@@ -23,6 +24,9 @@ from jaxfcs.systems.plan import Plan, outline
 
 class System(eqx.Module):
     """An immutable pytree that says what evolves and what is counted."""
+
+    _frequencies: ClassVar[tuple[str, ...]] = ()
+    """The fields that a change of the unit of time multiplies, if that is all it does."""
 
     @property
     @abc.abstractmethod
@@ -44,8 +48,11 @@ class Backend(abc.ABC):
     systems: ClassVar[str]
     """The types that have this backend, for error messages."""
     offered: ClassVar[tuple[Solver, ...]]
+    runs_on_host: ClassVar[bool] = True
 
     def __init__(self, system: Tree) -> None:
+        if not self.runs_on_host:
+            require_jax()
         self.system = system
 
     @functools.cached_property
@@ -70,6 +77,13 @@ class Backend(abc.ABC):
     def unit(self) -> Scalar:
         """The most that one event adds to the count."""
         return self.equation.counting.unit
+
+    def slowed(self, factor: Scalar) -> tuple[System, Scalar]:
+        """The system at `factor` times its speed, or else as it is; and the factor that applied."""
+        if not (names := self.system._frequencies):
+            return self.system, 1.0
+        arrays = [getattr(self.system, name) * factor for name in names]
+        return eqx.tree_at(lambda x: [getattr(x, n) for n in names], self.system, arrays), factor
 
     def stored_arrays(self) -> list[AnyArray]:
         return self.system._arrays()
@@ -137,7 +151,7 @@ class AutonomousBackend(Backend):
 
     def steady_state(self, choice: UserInput, start: Tree, t: Float[Array, "*times"]) -> Estimate:
         def at_each_time(states: AnyArray) -> AnyArray:
-            return jax.numpy.broadcast_to(states[0], t.shape + states.shape[1:])
+            return xp.broadcast_to(states[0], t.shape + states.shape[1:])
 
         found = self.biased_states(0, choice, start)
         return found._replace(values=jax.tree.map(at_each_time, found.values))

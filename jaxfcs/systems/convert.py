@@ -4,11 +4,11 @@ import itertools
 import math
 import sys
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Complex, Float, Inexact
 
+from jaxfcs.arrays import xp
 from jaxfcs.numerics.limits import require_memory
 from jaxfcs.numerics.precision import complex_dtype, real_dtype
 from jaxfcs.numerics.tracing import concrete_value, is_traced, namespace
@@ -76,7 +76,7 @@ def as_array(value: UserInput, name: str) -> AnyArray:
         require_memory(64 * math.prod(value.shape), what, "Use fewer states.")
         return value.toarray()
     try:
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        array = xp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         refuse_time_dependence(value, name)
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
@@ -173,4 +173,4 @@ def as_finite(value: UserInput, name: str, *, non_negative: bool = False) -> Flo
             raise InputError(f"{name} must be finite, but contains NaN or infinity.")
         if non_negative and np.any(known < 0):
             raise InputError(f"{name} must not be negative, got {known.min():g}.")
-    return jnp.asarray(array)
+    return xp.asarray(array)

@@ -1,16 +1,14 @@
 """Systems with a finite generator, and their backend."""
 
 import abc
-import functools
 from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
+from jaxfcs.arrays import xp
 from jaxfcs.generators.counting import Counting, Weights
 from jaxfcs.generators.dense import DenseGenerator
 from jaxfcs.generators.equation import MasterEquation
@@ -24,6 +22,7 @@ from jaxfcs.methods.theta.finite import finite_theta
 from jaxfcs.methods.theta.over_s import ScgfResult
 from jaxfcs.methods.verdict import Estimate
 from jaxfcs.methods.window import FiniteFlow
+from jaxfcs.numerics import control
 from jaxfcs.numerics.tracing import with_derivatives_of
 from jaxfcs.numerics.types import AnyArray, Index, Number, Scalar, UserInput, Vector
 from jaxfcs.solvers import automatic
@@ -154,7 +153,7 @@ class FiniteBackend(AutonomousBackend):
 
     def stationary_start(self, solvers: Sequence[Solver]) -> Estimate:
         found, _ = escalate(lambda solver: states_by(self.equation, 0, solver), solvers)
-        return found._replace(values=jnp.where(has_value(found.status), found.values[0], 0))
+        return found._replace(values=xp.where(has_value(found.status), found.values[0], 0))
 
     def given_start(self, solver: Solver, initial_state: UserInput) -> Estimate:
         vector, is_state = self._initial(self.long_time_start(initial_state))
@@ -173,7 +172,7 @@ class FiniteBackend(AutonomousBackend):
         return FiniteFlow.of(self.system._equation_at_instant().dense(), start, order, s)
 
     def generic_start(self) -> tuple[Vector, Bool[AnyArray, " unknowns"]]:
-        in_use = jnp.asarray(self.system._in_use())
+        in_use = xp.asarray(self.system._in_use())
         is_occupied = in_use & self.equation.is_population
         return is_occupied / is_occupied.sum(), in_use
 
@@ -190,9 +189,9 @@ class FiniteBackend(AutonomousBackend):
         return self.system._tilted(s)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@control.jit_with_static("structure")
 def _dense(equation: MasterEquation, structure: Structure | None) -> DenseGenerator:
     return equation.sanitised().dense(None if structure is None else structure.unknowns)
 
 
-_flow = jax.jit(FiniteFlow.of, static_argnums=2)
+_flow = control.jit(FiniteFlow.of, static_argnums=2)

@@ -1,12 +1,13 @@
 """A master equation given by a Hamiltonian and jump operators."""
 
 import math
+from typing import ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxfcs.arrays import xp
 from jaxfcs.generators import real_basis
 from jaxfcs.generators.counting import JumpCounting
 from jaxfcs.generators.operators import OperatorEquation
@@ -42,6 +43,7 @@ class Lindblad(FiniteSystem):
     rates: Float[AnyArray, " channels"]
     weights: Float[AnyArray, " channels"]
     _rounding: float = eqx.field(static=True, repr=False)
+    _frequencies: ClassVar = ("hamiltonian", "rates")
 
     def __init__(
         self,
@@ -98,10 +100,10 @@ class Lindblad(FiniteSystem):
         equation = self._equation()
         real, imaginary = equation.no_jump_part()
         drift = real + 1j * imaginary
-        eye = jnp.eye(self.dimension)
+        eye = xp.eye(self.dimension)
         rates = self.rates * equation.counting.multipliers(s)
-        jumps = jnp.einsum("c,cjl,cik->jilk", rates, self.jumps.conj(), self.jumps)
-        return jnp.kron(eye, drift) + jnp.kron(drift.conj(), eye) + jumps.reshape(eye.size, -1)
+        jumps = xp.einsum("c,cjl,cik->jilk", rates, self.jumps.conj(), self.jumps)
+        return xp.kron(eye, drift) + xp.kron(drift.conj(), eye) + jumps.reshape(eye.size, -1)
 
     def _to_state(self, vector: Vector) -> Density:
         return real_basis.to_matrix(vector)

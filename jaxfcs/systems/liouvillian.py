@@ -3,19 +3,21 @@
 import functools
 import math
 import operator
+from typing import ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxfcs.arrays import xp
 from jaxfcs.generators import real_basis
 from jaxfcs.generators.counting import JumpCounting
 from jaxfcs.generators.real_basis import SINGLE_PRECISION
 from jaxfcs.generators.superoperator import SuperoperatorEquation
+from jaxfcs.numerics import control
 from jaxfcs.numerics.graphs import connected_to
+from jaxfcs.numerics.indexing import set_at
 from jaxfcs.numerics.limits import require_memory
 from jaxfcs.numerics.precision import complex_dtype, epsilon
 from jaxfcs.numerics.tracing import concrete_value, detach, is_traced, namespace, without_nan
@@ -55,6 +57,7 @@ class Liouvillian(FiniteSystem):
     weights: Float[AnyArray, " channels"]
     _dimension: int = eqx.field(static=True)
     _support: tuple[int, ...] = eqx.field(static=True, repr=False)  # the stored entries of ρ
+    _frequencies: ClassVar = ("_matrix", "_jumps")
 
     def __init__(self, generator: UserInput, jumps: UserInput, weights: UserInput = None) -> None:
         terms = convert.as_list(jumps, "jumps")
@@ -159,34 +162,34 @@ class Liouvillian(FiniteSystem):
         self, in_use: Bool[AnyArray, " unknowns"], is_valid: Flag
     ) -> SuperoperatorEquation:
         matrix = self._in_real_basis(self._matrix)
-        xp = namespace(matrix, is_valid)
+        library = namespace(matrix, is_valid)
         trace = self._populations & in_use
         share = abs(detach(matrix)) * trace[:, None]
         total = share.sum(0)
-        repair = share * ((matrix * trace[:, None]).sum(0) / xp.where(total > 0, total, 1))
+        repair = share * ((matrix * trace[:, None]).sum(0) / library.where(total > 0, total, 1))
         # Unused unknowns decay on their own, so that they neither matter nor look stationary.
-        decay = xp.diag(~in_use * abs(detach(matrix)).max())
+        decay = library.diag(~in_use * abs(detach(matrix)).max())
         return SuperoperatorEquation(
             matrix=matrix - repair - decay,
             magnitude=abs(matrix) + abs(repair) / epsilon() + decay,
             jumps=self._in_real_basis(self._jumps),
             counting=JumpCounting.of(self.weights),
             trace=trace.astype(matrix.dtype),
-            margin=xp.where(is_valid, 1, -1).astype(matrix.dtype).reshape(1),
+            margin=library.where(is_valid, 1, -1).astype(matrix.dtype).reshape(1),
             damping=abs(detach(self._matrix).diagonal().real).max(keepdims=True),
             entries=self._support,
         )
 
     def _tilted(self, s: Scalar) -> Complex[Array, "d*d d*d"]:
         factors = JumpCounting.of(self.weights).factors(s)
-        tilted = self._matrix + jnp.tensordot(factors, self._jumps, 1)
+        tilted = self._matrix + xp.tensordot(factors, self._jumps, 1)
         stacked = _mirror(np.array(self._support), self.dimension)
-        whole = jnp.zeros((self.dimension**2,) * 2, tilted.dtype)
-        return whole.at[np.ix_(stacked, stacked)].set(tilted)
+        whole = xp.zeros((self.dimension**2,) * 2, tilted.dtype)
+        return set_at(whole, np.ix_(stacked, stacked), tilted)
 
     def _to_state(self, vector: Vector) -> Density:
-        whole = jnp.zeros((*vector.shape[:-1], self.dimension**2), vector.dtype)
-        return real_basis.to_matrix(whole.at[..., np.array(self._support)].set(vector))
+        whole = xp.zeros((*vector.shape[:-1], self.dimension**2), vector.dtype)
+        return real_basis.to_matrix(set_at(whole, (..., np.array(self._support)), vector))
 
     def _to_vector(self, density: Density) -> Vector:
         return real_basis.to_vector(density)[..., np.array(self._support)] * self._in_use()
@@ -199,7 +202,7 @@ def _equation_in_use(system: Liouvillian) -> SuperoperatorEquation:
     return system._equation_on(system._in_use(), is_valid)
 
 
-_compiled_equation = jax.jit(_equation_in_use)
+_compiled_equation = control.jit(_equation_in_use)
 
 
 def _are_jump_terms(system: Liouvillian) -> Flag:

@@ -1,5 +1,7 @@
 """A classical Markov jump process."""
 
+from typing import ClassVar
+
 import numpy as np
 from jaxtyping import Float
 
@@ -29,6 +31,7 @@ class RateMatrix(FiniteSystem):
 
     rates: PerJump
     weights: PerJump
+    _frequencies: ClassVar = ("rates",)
 
     def __init__(self, rates: UserInput, weights: UserInput = None) -> None:
         rates = convert.as_real(rates, "rates")

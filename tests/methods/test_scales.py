@@ -49,6 +49,7 @@ def under_jit(system):
     return fcs.cumulants(system, 3, full_output=True)
 
 
+@pytest.mark.usefixtures("either_path")
 def test_blockade_has_one_answer_from_every_call():
     grid = {"temperature": [0.2, 1.0]}
     answers = [
@@ -71,6 +72,7 @@ def test_blockade_has_one_answer_from_every_call():
     [dot(0.02), dot(3.0, 1.0, 1e-18), two_cycles(1e-13), two_cycles(1e-60)],
     ids=["cold", "counted at the open barrier", "metastable", "frozen"],
 )
+@pytest.mark.usefixtures("either_path")
 def test_classical_rates_keep_every_digit(chain):
     exact, result = ref.precise_classical_cumulants(chain, 3), under_jit(chain)
     assert result.status == fcs.Status.OK
@@ -129,6 +131,7 @@ def test_uniqueness_is_a_fact_about_the_graph():
 
 
 @pytest.mark.parametrize("chain", [dot(), two_cycles(1e-20)], ids=["blockade", "metastable"])
+@pytest.mark.usefixtures("either_path")
 def test_the_same_rates_as_jump_operators(chain):
     padding = np.zeros((16 - (chain.rates > 0).sum(), 4, 4))  # so that both share compiled code
     system = ref.as_lindblad(chain)
@@ -147,6 +150,7 @@ def test_a_current_lost_in_round_off_is_flagged_or_zero_but_never_of_the_wrong_s
     assert np.all(fcs.cumulants(ref.as_lindblad(dot(3.0, 1.0, 1e-18)), 2) >= 0)
 
 
+@pytest.mark.usefixtures("either_path")
 def test_blockade_is_poissonian_in_every_statistic():
     rate = BLOCKADE_CURRENT
     assert_allclose(fcs.noise_spectrum(dot(), [0, rate, 1e-9]), rate, rtol=1e-9)
@@ -159,6 +163,7 @@ def test_blockade_is_poissonian_in_every_statistic():
 
 
 @pytest.mark.parametrize("unit", [1, 1e-9])
+@pytest.mark.usefixtures("either_path")
 def test_an_optical_frequency_changes_no_statistic(unit):
     system, t = optical(1.5e15, unit), np.array([1e-3, 1e-2, 1e9]) / unit
     decay, current = np.exp(-1100 * unit * t), unit * 1000 / 11
@@ -210,6 +215,7 @@ def test_an_optical_mode_that_is_barely_damped():
         fcs.steady_state(squeezed)
 
 
+@pytest.mark.usefixtures("either_path")
 def test_a_scan_accepts_phases_that_agree_as_cumulants_does():
     def with_spectator(omega):
         return fcs.Lindblad(

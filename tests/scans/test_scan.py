@@ -36,6 +36,7 @@ def test_the_papers_closed_forms_over_a_million_points(same):
     assert_allclose(second / first + first, 1 + ratio, rtol=1e-12)
 
 
+@pytest.mark.usefixtures("either_path")
 def test_one_bad_point_costs_no_other():
     with pytest.warns(fcs.AccuracyWarning, match="2 NOT_UNIQUE, 4 INVALID_INPUT"):
         result = fcs.scan(fcs.models.driven_atom, {"gamma": [-1, 0, np.nan, 2], "omega": [0, 1]}, 1)
@@ -44,6 +45,7 @@ def test_one_bad_point_costs_no_other():
     assert_allclose(result.cumulants[3, :, 0], [0, atom_current(1, 2)])
 
 
+@pytest.mark.usefixtures("either_path")
 def test_pattern_that_changes_at_one_point():
     def model(x):
         return fcs.Lindblad(jnp.where(x == 777, 1, 0) * sigmay(), [sigmam()])
@@ -101,6 +103,7 @@ def test_long_vmap_finds_a_symmetry_and_notices_one_point_that_breaks_it():
     assert_allclose(solve(x)[7], ref.precise_cumulants(model(0.3), 2), rtol=1e-11)
 
 
+@pytest.mark.usefixtures("compiled")
 def test_compiles_once_but_never_serves_a_stale_model(caplog):
     strength = [1.0]
 
@@ -128,6 +131,7 @@ def test_paired_scalar_and_progress(capsys):
     assert_allclose(single.cumulants, [atom_current(1, 3)])
 
 
+@pytest.mark.usefixtures("either_path")
 def test_models_that_cannot_be_traced():
     def model(omega):
         return fcs.Lindblad(omega * qutip.sigmax(), [qutip.sigmam()], [2 if omega > 1 else omega])
@@ -141,6 +145,7 @@ def test_models_that_cannot_be_traced():
     assert_allclose(sizes.cumulants[0], atom_current(0.5, 1))
 
 
+@pytest.mark.usefixtures("either_path")
 def test_rate_matrix_and_liouvillian():
     rates = np.array([0.0, 0.5, 4])
     level = fcs.scan(lambda a: fcs.RateMatrix([[0, 2], [a, 0]], [[0, 1], [0, 0]]), {"a": rates}, 1)

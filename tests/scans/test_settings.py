@@ -28,6 +28,7 @@ def scanned(**keywords):
     return fcs.scan(driven_atom, {"omega": OMEGA, "gamma": 4.0}, 1, **keywords)
 
 
+@pytest.mark.usefixtures("compiled")
 def test_models_that_differ_only_in_a_callback():
     def through(function):
         def model(x):
@@ -53,6 +54,7 @@ def test_models_that_differ_only_in_a_derivative_rule():
         assert_allclose(fcs.fit(with_slope(slope), data, {"x": 1.0}).errors["x"], 4e-3 / slope)
 
 
+@pytest.mark.usefixtures("compiled")
 def test_precision_reaches_the_threads_of_a_scan():
     with jax.enable_x64(False):
         single = scanned()
@@ -150,6 +152,7 @@ def test_a_cancelled_task_says_so(client, monkeypatch):
 
 
 @pytest.mark.parametrize(("is_sound", "solver"), [(True, "unrolled"), (False, "dense")])
+@pytest.mark.usefixtures("compiled")
 def test_an_unknown_compiler_is_tried_first(is_sound, solver, monkeypatch, tmp_path):
     monkeypatch.setattr(jaxlib, "__version__", "99.0")
     if not is_sound:

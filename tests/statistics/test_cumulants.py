@@ -19,7 +19,9 @@ seeds = st.integers(0, 10_000)
 
 @pytest.mark.parametrize("case", ref.WELL_CONDITIONED, ids=ref.name_of)
 @pytest.mark.parametrize("route", ["recursion", "autodiff", "scan"])
-def test_reference_cases(case, route):
+def test_reference_cases(case, route, request):
+    if route == "scan":  # by the solvers for batches
+        request.getfixturevalue("compiled")
     system, exact = ref.system_of(case), np.array(case["cumulants"])
     exact = exact[:8] if route == "autodiff" else exact
     if route == "scan":

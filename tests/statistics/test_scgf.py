@@ -78,3 +78,10 @@ def test_both_sides_of_the_kink(rotation):
     slope = jax.grad(lambda x: fcs.scgf(system, x))
     assert_allclose([slope(-1e-6), slope(0.2)], [-4 * gamma / (gamma**2 + 8), 0], atol=1e-7)
     assert np.isnan(slope(0.0))
+
+
+def test_a_ladder_of_states_that_is_tilted_far():
+    coherent = fcs.models.kerr(0.0, 0.0, 1.0, 0.25, 33)
+    assert_allclose(fcs.scgf(coherent, -1.25), np.expm1(1.25), rtol=1e-9)
+    cut_off = fcs.models.kerr(0.0, 0.0, 1.0, 0.25, 24)
+    assert_allclose(fcs.scgf(cut_off, -3.0), ref.eigenvalue_theta(cut_off, -3.0), rtol=1e-9)

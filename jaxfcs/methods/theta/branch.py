@@ -6,10 +6,12 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from jaxfcs.arrays import xp
+from jaxfcs.numerics import control
+from jaxfcs.numerics.pytree import Pytree
 from jaxfcs.numerics.settings import full_precision
 from jaxfcs.numerics.taylor import implicit_series, to_derivatives
 from jaxfcs.numerics.types import Flag, Scalar, StatusCode, Tree
@@ -17,7 +19,7 @@ from jaxfcs.numerics.types import Flag, Scalar, StatusCode, Tree
 Root = Float[Array, " entries"]
 
 
-class Branch(eqx.Module):
+class Branch(Pytree):
     """A root z of its equations, found without derivatives. Its last entry is θ."""
 
     root: Root
@@ -34,10 +36,10 @@ class Branch(eqx.Module):
 
     def splits(self, rhs: Root) -> Flag:
         """Whether branches that meet at the root part ways under this perturbation."""
-        return jnp.bool_(False)
+        return xp.bool_(False)
 
     def has_derivatives(self) -> Flag:
-        return jnp.bool_(True)
+        return xp.bool_(True)
 
     def solve_transposed(self, rhs: Root) -> Root:
         return jax.vjp(self.solve, rhs)[1](rhs)[0]
@@ -49,7 +51,7 @@ def _derivatives_in_s(
     """θ^(0)..θ^(order), differentiable by the implicit function theorem."""
 
     def solve(jacobian: Callable, rhs: Root) -> Root:
-        return jax.lax.custom_linear_solve(
+        return control.custom_linear_solve(
             jacobian, rhs, lambda _, b: branch.solve(b), lambda _, b: branch.solve_transposed(b)
         )
 
@@ -64,14 +66,14 @@ def _derivatives_in_s(
     series, splits = implicit_series(
         residual, lambda b: (solve(jacobian, b), branch.splits(b)), root, s, order
     )
-    at_kink = jnp.cumsum(splits) > 0
-    return jnp.append(root[-1], jnp.where(at_kink, jnp.nan, to_derivatives(series[:, -1])))
+    at_kink = xp.cumsum(splits) > 0
+    return xp.append(root[-1], xp.where(at_kink, xp.nan, to_derivatives(series[:, -1])))
 
 
-_compiled = jax.jit(_derivatives_in_s, static_argnums=0)
+_compiled = control.jit(_derivatives_in_s, static_argnums=0)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(control.custom_jvp, nondiff_argnums=(0,))
 def _ladder(order: int, branch: Branch, equation: Tree, s: Scalar) -> Float[Array, " orders"]:
     return _compiled(order, branch, equation, s) if order else branch.root[-1:]
 
@@ -83,7 +85,7 @@ def _ladder_jvp(order: int, primals: Tree, tangents: Tree) -> tuple[Array, Array
     _, equation_dot, s_dot = tangents
     if isinstance(s_dot, SymbolicZero):
         value = _ladder(order, branch, equation, s)
-        tangent = jnp.zeros_like(value)
+        tangent = xp.zeros_like(value)
     else:
         higher = _ladder(order + 1, branch, equation, s)
         value = higher[:-1]
@@ -91,12 +93,15 @@ def _ladder_jvp(order: int, primals: Tree, tangents: Tree) -> tuple[Array, Array
     varies = jax.tree.map(lambda dot: not isinstance(dot, SymbolicZero), equation_dot)
     if any(jax.tree.leaves(varies)):
         varying, constant = eqx.partition(equation, varies)
-        tangent += jax.jvp(
-            lambda part: _compiled(order, branch, eqx.combine(part, constant), s),
-            (varying,),
-            (eqx.filter(equation_dot, varies),),
-        )[1]
-    return value, tangent * jnp.where(branch.has_derivatives(), 1, jnp.nan)
+        tangent = (
+            tangent
+            + jax.jvp(
+                lambda part: _compiled(order, branch, eqx.combine(part, constant), s),
+                (varying,),
+                (eqx.filter(equation_dot, varies),),
+            )[1]
+        )
+    return value, tangent * xp.where(branch.has_derivatives(), 1, xp.nan)
 
 
 _ladder.defjvp(_ladder_jvp, symbolic_zeros=True)

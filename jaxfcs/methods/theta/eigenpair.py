@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from jaxfcs.arrays import xp
 from jaxfcs.generators.dense import DenseGenerator
 from jaxfcs.generators.equation import MasterEquation
 from jaxfcs.generators.structure import Structure
@@ -14,10 +13,12 @@ from jaxfcs.methods.theta.dominant import dominant_projector
 from jaxfcs.methods.theta.over_s import is_inaccurate
 from jaxfcs.methods.theta.perron import PopulationRates
 from jaxfcs.methods.verdict import retry_level, warning_level
+from jaxfcs.numerics import control
 from jaxfcs.numerics.linalg import invert
 from jaxfcs.numerics.precision import by_precision, epsilon
+from jaxfcs.numerics.pytree import static
 from jaxfcs.numerics.tracing import anywhere_in_batch
-from jaxfcs.numerics.types import Flag, Matrix, Scalar, Vector
+from jaxfcs.numerics.types import Flag, Index, Matrix, Scalar, Vector
 from jaxfcs.status import Status, first_failure
 
 
@@ -28,7 +29,7 @@ class Eigenpair(Branch):
     projector: Matrix
     deflated: Matrix  # the inverse of W(s) − θ, made invertible with the projector
     is_resolved: Flag  # whether these vectors belong to θ, as its derivatives need
-    structure: Structure | None = eqx.field(static=True)
+    structure: Structure | None = static()
 
     def has_derivatives(self) -> Flag:
         return self.is_resolved
@@ -39,15 +40,15 @@ class Eigenpair(Branch):
         def residual(z: Root, s: Scalar) -> Root:
             state = z[:-1]
             balance = generator.apply(state) + generator.bias(s, state).sum(0) - z[-1] * state
-            return jnp.concatenate([balance, (self.left @ state - 1)[None]])
+            return xp.concatenate([balance, (self.left @ state - 1)[None]])
 
         return residual
 
     def solve(self, rhs: Root) -> Root:
         source = rhs[:-1]
         change = self.deflated @ (source - self.projector @ source)
-        change += self.root[:-1] * (rhs[-1] - self.left @ change)
-        return jnp.append(change, -self.left @ source)
+        change = change + self.root[:-1] * (rhs[-1] - self.left @ change)
+        return xp.append(change, -self.left @ source)
 
     def splits(self, rhs: Root) -> Flag:
         source = rhs[:-1]
@@ -57,7 +58,7 @@ class Eigenpair(Branch):
 
 
 def _is_degenerate(projector: Matrix) -> Flag:
-    return jnp.trace(projector) > 1.5
+    return xp.trace(projector) > 1.5
 
 
 def find_eigenpair(equation: MasterEquation, s: Scalar, structure: Structure | None) -> Eigenpair:
@@ -66,60 +67,60 @@ def find_eigenpair(equation: MasterEquation, s: Scalar, structure: Structure | N
     tilted = generator.at(s)
     trace = generator.trace
     power, search_error, has_converged = dominant_projector(tilted.matrix)
-    projector = power * (jnp.trace(power) / (power * power.T).sum())
+    projector = power * (xp.trace(power) / (power * power.T).sum())
     state = power @ trace
-    state /= trace @ state
+    state = state / (trace @ state)
     left = trace @ power
-    left /= left @ state
+    left = left / (left @ state)
     # Only the counted terms change the trace, so a small θ keeps its relative accuracy.
     flows = generator.bias(s, state) @ trace
     theta = flows.sum()
 
     scale = abs(tilted.matrix).max()
-    eye = jnp.eye(len(trace))
+    eye = xp.eye(len(trace))
     step = by_precision(1e-7, 1e-2) * scale
-    shifted = tilted.matrix - theta * eye - jnp.where(scale > 0, scale, 1) * projector
+    shifted = tilted.matrix - theta * eye - xp.where(scale > 0, scale, 1) * projector
     above = tilted.matrix - (theta + step) * eye
-    deflated, resolvent = jax.vmap(invert)(jnp.stack([shifted, above]))
+    deflated, resolvent = control.vmap(invert)(xp.stack([shifted, above]))
 
     error = search_error + _residual_error(generator, s, theta, left, state)
     # θ may be well conditioned itself, yet tie with an exceptional point that is not. Just above
     # θ, round-off then counts for far more than θ's own condition explains.
     gain = _amplification(resolvent, epsilon() * tilted.magnitude)
     own_gain = epsilon() * abs(left) @ tilted.magnitude @ abs(state) / step
-    is_tied = gain > jnp.maximum(by_precision(1e-4, 1e-2), 100 * own_gain)
-    error = jnp.where(is_tied, jnp.maximum(error, scale * epsilon() ** (1 / 3)), error)
+    is_tied = gain > xp.maximum(by_precision(1e-4, 1e-2), 100 * own_gain)
+    error = xp.where(is_tied, xp.maximum(error, scale * epsilon() ** (1 / 3)), error)
 
     # Modes too slow to be told apart share the projector, and θ may be any of them.
     spread = abs(projector @ (tilted.matrix @ projector - theta * projector)).sum(0).max()
-    spread = jnp.where(_is_degenerate(projector), spread, 0)
+    spread = xp.where(_is_degenerate(projector), spread, 0)
     terms = (abs(projector).sum(0) @ abs(tilted.matrix) @ abs(projector)).max()
     full_activity = trace @ generator.absolute().derivative(1, trace)
-    is_resolved = ~(spread > epsilon() ** 0.5 * jnp.maximum(terms, full_activity))
-    error += spread
-    is_found = has_converged & jnp.isfinite(theta)
+    is_resolved = ~(spread > epsilon() ** 0.5 * xp.maximum(terms, full_activity))
+    error = error + spread
+    is_found = has_converged & xp.isfinite(theta)
 
     if generator.counting.counts_jumps:
         is_population = equation.is_population[slice(None) if unknowns is None else unknowns]
         rates = PopulationRates.of(generator, is_population)
         needs_more = rates.are_closed & (s != 0) & ~(error <= retry_level() * abs(theta))
-        precise, precise_error = jax.lax.cond(
+        precise, precise_error = control.cond(
             anywhere_in_batch(needs_more),
-            lambda: rates.theta(s, jnp.nan_to_num(state[is_population], nan=1)),
+            lambda: rates.theta(s, xp.nan_to_num(state[is_population], nan=1)),
             lambda: (theta, error),
         )
-        improves = needs_more & (precise_error < jnp.nan_to_num(error, nan=jnp.inf))
+        improves = needs_more & (precise_error < xp.nan_to_num(error, nan=xp.inf))
         agrees = abs(precise - theta) <= warning_level() * abs(precise)
-        is_resolved &= ~improves | agrees | (abs(precise) <= precise_error)
-        is_found |= improves
-        theta = jnp.where(improves, precise, theta)
-        error = jnp.where(improves, precise_error, error)
+        is_resolved = is_resolved & (~improves | agrees | (abs(precise) <= precise_error))
+        is_found = is_found | improves
+        theta = xp.where(improves, precise, theta)
+        error = xp.where(improves, precise_error, error)
 
     status = first_failure(
         (~is_found, Status.NOT_CONVERGED),
         (is_inaccurate(theta, error, abs(flows).sum(), full_activity), Status.INACCURATE),
     )
-    root = jnp.append(state, theta)
+    root = xp.append(state, theta)
     return Eigenpair(root, error, status, left, projector, deflated, is_resolved, structure)
 
 
@@ -131,19 +132,19 @@ def _residual_error(
     trace = generator.trace
     rounding = epsilon() * tilted.magnitude @ abs(state)
     residual = abs(tilted.apply(state) - theta * state) + rounding
-    busiest = jnp.argmax(trace * (rounding + epsilon() ** 2 * abs(state)))
-    error = abs(left - left[busiest] * trace) @ residual
-    error += abs(left[busiest]) * epsilon() * (trace @ abs(generator.bias_matrix(s)) @ abs(state))
+    busiest = xp.argmax(trace * (rounding + epsilon() ** 2 * abs(state)))
+    of_theta = epsilon() * (trace @ abs(generator.bias_matrix(s)) @ abs(state))
+    error = abs(left - left[busiest] * trace) @ residual + abs(left[busiest]) * of_theta
     # At an exceptional point l·r vanishes, and θ moves as a root of the residual instead.
     scale = abs(tilted.matrix).max()
-    return jnp.fmin(error, scale * jnp.cbrt(residual.sum() / scale))
+    return xp.fmin(error, scale * xp.cbrt(residual.sum() / scale))
 
 
 def _amplification(inverse: Matrix, rounding: Matrix) -> Scalar:
     """The spectral radius of |inverse| · rounding: near one, round-off can make the matrix singular."""
 
-    def step(vector: Vector, _: None) -> tuple[Vector, Scalar]:
+    def step(vector: Vector, _: Index) -> tuple[Vector, Scalar]:
         image = abs(inverse) @ (rounding @ vector)
-        return image / jnp.where(image.sum() > 0, image.sum(), 1), image.sum()
+        return image / xp.where(image.sum() > 0, image.sum(), 1), image.sum()
 
-    return jax.lax.scan(step, jnp.ones_like(inverse[0]), length=4)[1][-1]
+    return control.scan(step, xp.ones_like(inverse[0]), np.arange(4))[1][-1]

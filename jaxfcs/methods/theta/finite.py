@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfcs.arrays import require_jax
 from jaxfcs.generators.equation import MasterEquation
 from jaxfcs.methods.escalation import escalate
 from jaxfcs.methods.theta.eigenpair import find_eigenpair
@@ -29,6 +30,8 @@ def finite_theta(
     if dense is not None and (not iterative or dense.size(equation) <= _LARGEST_SQUARED):
         require_dense_memory(equation, dense.size(equation), copies=2)
         return over_s(find_eigenpair, equation, s, dense.structure, dense.size(equation))
+
+    require_jax()
 
     def at(s: Scalar) -> ScgfResult:
         found, _ = escalate(lambda solver: theta_by_shifts(equation, s, solver), iterative)

@@ -1,16 +1,16 @@
 """θ at one s or at many, with its error and its status, from the branch that a search finds."""
 
-import functools
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfcs.arrays import xp
 from jaxfcs.generators.equation import Equation
 from jaxfcs.methods.theta.branch import Branch, differentiable_theta
 from jaxfcs.methods.verdict import CROSSING, is_zero, warning_level, zeroed
+from jaxfcs.numerics import control
 from jaxfcs.numerics.tracing import detach
 from jaxfcs.numerics.types import Flag, Scalar, StatusCode, Tree
 from jaxfcs.status import Status, first_failure, has_value
@@ -31,7 +31,7 @@ class ScgfResult(NamedTuple):
     @staticmethod
     def of(theta: Scalar, error: Scalar, status: StatusCode) -> "ScgfResult":
         theta = zeroed(theta, (status == Status.OK) & (abs(theta) <= error))
-        theta, error = (jnp.where(has_value(status), x, jnp.nan) for x in (theta, error))
+        theta, error = (xp.where(has_value(status), x, xp.nan) for x in (theta, error))
         return ScgfResult(theta, error, status)
 
     def shaped_like(self, s: Float[Array, "*s"]) -> "ScgfResult":
@@ -41,7 +41,7 @@ class ScgfResult(NamedTuple):
 def is_inaccurate(theta: Scalar, error: Scalar, gross: Scalar, full_activity: Scalar) -> Flag:
     """As for cumulants, being zero or crossing zero does not count. `gross` is θ with its terms
     all made positive."""
-    is_accurate = error <= warning_level() * jnp.maximum(abs(theta), CROSSING * gross)
+    is_accurate = error <= warning_level() * xp.maximum(abs(theta), CROSSING * gross)
     return ~(is_accurate | is_zero(abs(theta) / 10, error, full_activity))
 
 
@@ -50,25 +50,25 @@ def over_s(
 ) -> ScgfResult:
     """`search` works on matrices of this `size`."""
     equation, is_valid = _checked(equation)
-    is_valid &= jnp.isfinite(s)
-    s = jnp.where(jnp.isfinite(s), s, 0)
+    is_valid = is_valid & xp.isfinite(s)
+    s = xp.where(xp.isfinite(s), s, 0)
     if s.ndim == 0:
         return _result(_search(search, *detach((equation, s)), setting), equation, s, is_valid)
     batch = max(1, _ENTRIES_AT_ONCE // size**2)
     return _many(search, equation, s.ravel(), is_valid.ravel(), setting, batch).shaped_like(s)
 
 
-@jax.jit
+@control.jit
 def _checked(equation: Equation) -> tuple[Equation, Flag]:
     return equation.sanitised(), equation.is_valid()
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
+@control.jit_with_static("search", "setting")
 def _search(search: Search, equation: Equation, s: Scalar, setting: Hashable) -> Branch:
     return search(equation, s, setting)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 4, 5))
+@control.jit_with_static("search", "setting", "batch")
 def _many(
     search: Search,
     equation: Equation,
@@ -81,8 +81,8 @@ def _many(
         return _result(search(detach(equation), detach(point[0]), setting), equation, *point)
 
     if len(s) <= batch:
-        return jax.vmap(at)((s, is_valid))
-    return jax.lax.map(at, (s, is_valid), batch_size=batch if batch > 1 else None)
+        return control.vmap(at)((s, is_valid))
+    return control.map(at, (s, is_valid), batch_size=batch if batch > 1 else None)
 
 
 def _result(branch: Branch, equation: Equation, s: Scalar, is_valid: Flag) -> ScgfResult:
@@ -90,7 +90,7 @@ def _result(branch: Branch, equation: Equation, s: Scalar, is_valid: Flag) -> Sc
     return ScgfResult.of(differentiable_theta(_finite(branch), equation, s), branch.error, status)
 
 
-@jax.jit
+@control.jit
 def _finite(branch: Branch) -> Branch:
     """A failed search with its NaN removed, so that none reaches a neighbour's gradient."""
-    return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, jnp.ones_like(x)), branch)
+    return jax.tree.map(lambda x: xp.where(xp.isfinite(x), x, xp.ones_like(x)), branch)

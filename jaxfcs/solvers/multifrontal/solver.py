@@ -10,8 +10,10 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
+from jaxfcs.arrays import on_host
 from jaxfcs.generators.operators import OperatorEquation
 from jaxfcs.generators.structure import Structure
+from jaxfcs.numerics.dispatch import to_host
 from jaxfcs.numerics.limits import host_memory, release_freed_memory, require_memory
 from jaxfcs.numerics.tracing import detach
 from jaxfcs.numerics.types import Scalar
@@ -27,6 +29,7 @@ _FEW_DAMPED_STATES = 7
 
 class Multifrontal(OperatorSolver):
     name: ClassVar[str] = "sparse"
+    runs_on_host: ClassVar[bool] = True
     requirement: ClassVar[str] = (
         "needs the pattern of zeros, which jit and vmap hide. Pass "
         "solver=plan(model, example, solver='sparse') instead."
@@ -61,7 +64,7 @@ class Multifrontal(OperatorSolver):
         require_memory(fronts.memory, "system, for the sparse solver,", "Use fewer states.")
         if fronts.memory > host_memory() / 8:
             release_freed_memory()
-        return fronts
+        return to_host(fronts) if on_host() else fronts
 
 
 def _fronts(structure: Structure) -> Fronts:

@@ -19,6 +19,8 @@ from jaxfcs.numerics.types import Flag, Number
 # XLA splits a body of more than 2000 operations into functions that recompute each other, at an
 # exponential cost. A longer tape is cut into bodies nested in the outer one, which LLVM inlines.
 LONGEST_BODY = 1200
+# A loop with many more results compiles several times more slowly than two that repeat some work.
+_MOST_RESULTS = 48
 
 
 def run_fused(
@@ -33,6 +35,10 @@ def run_fused(
     ran = jnp.bool_(True)
     steps = [p for p in _needed(tape, wanted) if p >= len(inputs)]
     results = {x for x in wanted if isinstance(x, int)}
+    if on_cpu() and len(results) > _MOST_RESULTS:
+        first, first_ran = run_fused(tape, inputs, outputs[: len(outputs) // 2])
+        second, second_ran = run_fused(tape, inputs, outputs[len(outputs) // 2 :])
+        return first + second, first_ran & second_ran
 
     def in_sections(local: dict[int, Number]) -> Number:
         sections = -(-len(steps) // LONGEST_BODY)

@@ -15,7 +15,7 @@ from jaxfcs.numerics.types import Number
 from jaxfcs.solvers.unrolled.fusion import LONGEST_BODY, run_fused
 
 KNOWN_VERSIONS = ("0.10.2", "0.12.1")
-"""Of jaxlib. The tests pass on these."""
+"""Of jaxlib. These are known to run a fused tape rightly."""
 _MOST_SECONDS = 60  # ten times what the trial takes; a compiler that splits the body needs hours
 
 

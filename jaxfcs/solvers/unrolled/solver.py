@@ -1,7 +1,7 @@
 """Runs a method on symbols at trace time, and the program that it leaves as one fused loop."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar, Self
 
 import jax
@@ -10,9 +10,21 @@ import numpy as np
 
 from jaxfcs.generators.equation import MasterEquation
 from jaxfcs.generators.structure import Structure
+from jaxfcs.numerics.dual import Dual, slopes_of
 from jaxfcs.numerics.tape import Symbol, Tape
+from jaxfcs.numerics.tracing import is_traced
 from jaxfcs.numerics.types import AnyArray, Scalar, StatusCode, Tree
-from jaxfcs.solvers.base import Cost, Method, Shortcut, TooLong, Workload, singular_defect
+from jaxfcs.solvers.base import (
+    Cost,
+    Factored,
+    Method,
+    Quotient,
+    Shortcut,
+    Slopes,
+    TooLong,
+    Workload,
+    singular_defect,
+)
 from jaxfcs.solvers.unrolled.elimination import PairwiseElimination
 from jaxfcs.solvers.unrolled.fusion import run_fused
 from jaxfcs.solvers.unrolled.fusion_check import can_fuse
@@ -68,8 +80,30 @@ class Unrolled(Shortcut):
         )
         return PairwiseElimination(equation.dense(self.unknowns), row)
 
-    @np.errstate(all="ignore")  # a generator that is singular as it stands folds into NaN
     def evaluate(self, method: Method, equation: MasterEquation) -> tuple[Tree, StatusCode]:
+        return self._run(lambda factored, _: method(factored), equation)
+
+    def linearise(
+        self, method: Method, quotient_of: Callable[[Factored], Quotient], equation: MasterEquation
+    ) -> tuple[Tree, StatusCode, Slopes]:
+        traced = [k for k, array in enumerate(jax.tree.leaves(equation)) if is_traced(array)]
+
+        def with_slopes(factored: Factored, symbolic: MasterEquation) -> tuple[Tree, Slopes]:
+            arrays, layout = jax.tree.flatten(symbolic)
+            # Even an entry that the plan takes for zero may have a slope.
+            for n, k in enumerate(traced):
+                duals = [Dual(x, {(n, index): 1}) for index, x in np.ndenumerate(arrays[k])]
+                arrays[k] = np.array(duals, object).reshape(arrays[k].shape)
+            generator = jax.tree.unflatten(layout, arrays).dense(self.unknowns)
+            return method(factored), slopes_of(quotient_of(factored)(generator))
+
+        (result, slopes), status = self._run(with_slopes, equation)
+        return result, status, slopes
+
+    @np.errstate(all="ignore")  # a generator that is singular as it stands folds into NaN
+    def _run(
+        self, method: Callable[[Factored, MasterEquation], Tree], equation: MasterEquation
+    ) -> tuple[Tree, StatusCode]:
         structure = self.structure or Structure([equation], reduce=False)
         tape = Tape()
         symbolic, symbols, inputs = _on_tape(tape, equation, structure)
@@ -77,7 +111,8 @@ class Unrolled(Shortcut):
         margins = (x for margin in symbolic.margins() for x in np.ravel(margin))
         total = sum(map(abs, symbols))
         shortfall = sum(abs(margin) - margin for margin in margins)
-        outputs, layout = jax.tree.flatten((method(factored), factored.defect, total, shortfall))
+        found = method(factored, symbolic), factored.defect, total, shortfall
+        outputs, layout = jax.tree.flatten(found)
         if len(tape.entries) > _LONGEST_TAPE:
             raise TooLong
 

@@ -1,0 +1,81 @@
+"""One body of code on two kinds of array: JAX's, or NumPy's where compiling would not pay.
+
+Code that runs on both takes its functions from `xp`, its loops from `numerics.control` and its
+updates from `numerics.indexing`. It never writes `x += y`, which in NumPy changes x for all who
+hold it.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+
+
+class NeedsCompiling(Exception):
+    """Ends a run on the host, so that the call starts again in JAX."""
+
+
+@dataclasses.dataclass
+class HostRun:
+    """Work is counted in calls of `xp`, not in seconds, so that a program repeats to the last bit."""
+
+    allowance: float
+    operations: int = 0
+    largest: int = 0  # the entries of any array that a loop has carried
+
+    def expect(self, operations: float = 0) -> None:
+        """Gives up if this much more would cost more than compiling."""
+        if self.operations + operations > self.allowance:
+            raise NeedsCompiling
+
+
+_run: contextvars.ContextVar[HostRun | None] = contextvars.ContextVar("host_run", default=None)
+host_run = _run.get
+
+
+def on_host() -> bool:
+    return _run.get() is not None
+
+
+@contextlib.contextmanager
+def running_on_host(run: HostRun) -> Iterator[None]:
+    token = _run.set(run)
+    try:
+        with np.errstate(all="ignore"):  # as in JAX, NaN and infinity are values
+            yield
+    finally:
+        _run.reset(token)
+
+
+def require_jax() -> None:
+    """For code that has no form in NumPy."""
+    if on_host():
+        raise NeedsCompiling
+
+
+class _Namespace:
+    def __getattr__(self, name: str) -> object:
+        if (run := _run.get()) is None:
+            return getattr(jnp, name)
+        run.operations += 1
+        return getattr(np, name)
+
+
+if TYPE_CHECKING:
+    import jax.numpy as xp
+else:
+    xp = _Namespace()
+
+__all__ = [
+    "HostRun",
+    "NeedsCompiling",
+    "host_run",
+    "on_host",
+    "require_jax",
+    "running_on_host",
+    "xp",
+]

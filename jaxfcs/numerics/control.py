@@ -1,0 +1,126 @@
+"""JAX's transformations and loops, which on the host are plain Python."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxfcs.arrays import NeedsCompiling, host_run, on_host
+from jaxfcs.numerics.types import Flag, Index, Tree
+
+_Function = TypeVar("_Function", bound=Callable)
+
+
+def _unless_on_host(transformed: Callable, function: _Function) -> _Function:
+    @functools.wraps(function)
+    def either(*args: Tree, **kwargs: Tree) -> Tree:
+        return (function if on_host() else transformed)(*args, **kwargs)
+
+    return either  # type: ignore[return-value]
+
+
+def jit(function: Callable, **options: Tree) -> Callable:
+    return _unless_on_host(jax.jit(function, **options), function)
+
+
+def filter_jit(function: Callable) -> Callable:
+    return _unless_on_host(eqx.filter_jit(function), function)
+
+
+def jit_with_static(*names: str) -> Callable[[Callable], Callable]:
+    return functools.partial(jit, static_argnames=names)
+
+
+def checkpoint(function: Callable) -> Callable:
+    return function if on_host() else jax.checkpoint(function)
+
+
+class custom_jvp(jax.custom_jvp):
+    """On the host nothing is differentiated, and JAX need not see the call."""
+
+    def __call__(self, *args: Tree, **kwargs: Tree) -> Tree:
+        return (self.fun if on_host() else super().__call__)(*args, **kwargs)
+
+
+def custom_linear_solve(apply: Callable, rhs: Tree, solve: Callable, transposed: Callable) -> Tree:
+    if on_host():
+        return solve(apply, rhs)
+    return jax.lax.custom_linear_solve(apply, rhs, solve, transposed)
+
+
+def cond(condition: Flag, if_true: Callable, if_false: Callable, *operands: Tree) -> Tree:
+    if on_host():
+        return (if_true if condition else if_false)(*operands)
+    return jax.lax.cond(condition, if_true, if_false, *operands)
+
+
+def while_loop(condition: Callable[[Tree], Flag], body: Callable, state: Tree) -> Tree:
+    if (run := host_run()) is None:
+        return jax.lax.while_loop(condition, body, state)
+    while condition(state):
+        run.expect()
+        state = body(state)
+    return state
+
+
+def fori_loop(start: Index, stop: Index, body: Callable, state: Tree) -> Tree:
+    if not on_host():
+        return jax.lax.fori_loop(start, stop, body, state)
+    _note_size(state)
+    for k in range(start, stop):
+        state = body(k, state)
+    return state
+
+
+def scan(step: Callable, carry: Tree, inputs: Tree) -> tuple[Tree, Tree]:
+    if not on_host():
+        return jax.lax.scan(step, carry, inputs)
+    _note_size(carry)
+    outputs = []
+    for row in _rows(inputs):
+        carry, output = step(carry, row)
+        outputs.append(output)
+    return carry, _stack(outputs)
+
+
+def map(function: Callable, inputs: Tree, batch_size: int | None = None) -> Tree:
+    if not on_host():
+        return jax.lax.map(function, inputs, batch_size=batch_size)
+    return _stack(list(_for_each(function, list(_rows(inputs)))))
+
+
+def vmap(function: Callable) -> Callable:
+    """Over the first axis of every argument."""
+    if not on_host():
+        return jax.vmap(function)
+    return lambda *inputs: map(lambda row: function(*row), inputs)
+
+
+def _for_each(function: Callable, items: list[Tree]) -> Iterator[Tree]:
+    """On the host, the items so far show early whether the rest are worth compiling for."""
+    run = host_run()
+    assert run is not None
+    before = run.operations
+    for done, item in enumerate(items):
+        if done:
+            run.expect((run.operations - before) / done * (len(items) - done))
+        yield function(item)
+
+
+def _note_size(state: Tree) -> None:
+    if (run := host_run()) is not None:
+        run.largest = max([run.largest, *(np.size(leaf) for leaf in jax.tree.leaves(state))])
+
+
+def _rows(tree: Tree) -> Iterable[Tree]:
+    leaves, layout = jax.tree.flatten(tree)
+    if not len(leaves[0]):
+        raise NeedsCompiling  # only tracing finds the shape of results that are never computed
+    return (jax.tree.unflatten(layout, row) for row in zip(*leaves, strict=True))
+
+
+def _stack(trees: list[Tree]) -> Tree:
+    return jax.tree.map(lambda *leaves: np.array(leaves), *trees)
