@@ -75,7 +75,7 @@ def with_qutip(systems):
 # Ours, then each peer.
 CASES = {
     f"κ₁..κ₃, d = {d}": [lambda d=d: fcs.cumulants(kerr(d), 3), *with_qutip(lambda d=d: [kerr(d)])]
-    for d in (2, 8, 16, 27, 50, 70)
+    for d in (2, 8, 16, 27, 50)
 } | {
     "scan of 50 points": [
         lambda: fcs.scan(kerr, {"dimension": 4, "drive": DRIVES}, 3).cumulants.values,

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from jaxfcs.arrays import xp
 from jaxfcs.methods.theta.over_s import ScgfResult
+from jaxfcs.numerics import control
 from jaxfcs.numerics.dispatch import compiled_if_it_pays
 from jaxfcs.numerics.limits import require_memory
 from jaxfcs.numerics.tracing import concrete_value
@@ -36,7 +36,7 @@ def tilted_generator(system: System, s: UserInput) -> Inexact[Array, "*s side si
     s = as_finite(s, "s")
     side = backend.equation.dimension ** (1 if backend.equation.is_classical else 2)
     require_memory(48.0 * side**2 * s.size, "the tilted generator", "scgf does without it.")
-    return xp.vectorize(backend.tilted_matrix, signature="()->(n,n)")(s)
+    return control.vmap(backend.tilted_matrix)(s.ravel()).reshape(*s.shape, side, side)
 
 
 @compiled_if_it_pays

@@ -99,6 +99,11 @@ def test_a_long_job_gives_up_the_host_early(programs):
     assert fcs.scan(driven_atom, {"omega": s + 2, "gamma": 4.0}, 1).solver == "unrolled"
 
 
+def test_no_values_of_s_give_an_empty_result():
+    assert fcs.tilted_generator(driven_atom(1.0, 4.0), []).shape == (0, 4, 4)
+    assert fcs.scgf(driven_atom(1.0, 4.0), []).shape == (0,)
+
+
 def test_under_jit_even_a_constant_system_stays_in_jax():
     program = jax.make_jaxpr(lambda: fcs.cumulants(driven_atom(1.0, 4.0), 2))()
     assert program.eqns and "callback" not in str(program)
