@@ -6,13 +6,13 @@ Optimistix has one without bounds, which also cannot step back from where the mo
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
 from jaxfcs.numerics.linalg import invert
 from jaxfcs.numerics.precision import epsilon
+from jaxfcs.numerics.trees import select
 from jaxfcs.numerics.types import Flag, Scalar, Tree
 
 Parameters = Float[Array, " parameters"]
@@ -52,8 +52,8 @@ def levenberg_marquardt(
         damping = state.damping * jnp.where(
             accepted, jnp.where(gain > 0.75, 0.1, jnp.where(gain < 0.25, 2, 1)), 8
         )
-        best, value, gradient, curvature = jax.tree.map(
-            lambda new, old: jnp.where(accepted, new, old),
+        best, value, gradient, curvature = select(
+            accepted,
             (params, value, updates, curvature),
             tuple(state[:4]),
         )

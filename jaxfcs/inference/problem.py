@@ -17,6 +17,7 @@ from jaxfcs.numerics.fingerprint import Fingerprint, compiled, fingerprint
 from jaxfcs.numerics.precision import by_precision, epsilon, real_dtype
 from jaxfcs.numerics.settings import full_precision
 from jaxfcs.numerics.tracing import concrete_value
+from jaxfcs.numerics.trees import select
 from jaxfcs.numerics.types import AnyArray, Flag, Index, Scalar, StatusCode, Tree
 from jaxfcs.solvers.base import Solver, Workload
 from jaxfcs.status import Status, has_value
@@ -94,15 +95,14 @@ class Problem:
         )
         self._data = jax.tree.map(lambda x: np.asarray(x, real_dtype()), data)
         self._example = example
-        self._key: Fingerprint | None = None
-        self._is_traceable = True
+        self._key: Fingerprint | None = None  # None for a model that JAX cannot trace
         try:
             first = jax.tree.map(lambda x: x[0], self._data.rows.settings)
             params = np.zeros(len(names), real_dtype())
             self._key = fingerprint(self._system_and_tangent, params, first)
         # It has been called with numbers, so what fails is tracing.
         except Exception:
-            self._is_traceable = self._is_batchable = False
+            self._is_batchable = False
 
     def _built(self, params: Parameters, settings: dict[str, AnyArray]) -> System:
         return build(
@@ -110,7 +110,7 @@ class Problem:
         )
 
     def _system(self, params: Parameters, settings: dict[str, AnyArray]) -> System:
-        if self._is_traceable:
+        if self._key is not None:
             return self._built(params, settings)
         point = concrete_value(params)
         floats = {name: float(x) for name, x in settings.items()}
@@ -121,7 +121,7 @@ class Problem:
         return model.at(params - point)
 
     def _system_and_tangent(self, params: Parameters, settings: dict[str, AnyArray]) -> Tree:
-        return jax.jvp(lambda x: self._system(x, settings), (params,), (params,))
+        return jax.jvp(lambda x: self._built(x, settings), (params,), (params,))
 
     def _predict(self, params: Parameters, row: _Row) -> Estimate:
         system = self._system(params, row.settings)
@@ -137,9 +137,7 @@ class Problem:
         if not self._has_long_times:
             return in_window
         in_long_time = backend.cumulants(self._order, "recursion", self._solver)
-        return jax.tree.map(
-            lambda *x: jnp.where(jnp.isinf(row.window), *x), in_long_time, in_window
-        )
+        return select(jnp.isinf(row.window), in_long_time, in_window)
 
     def _evaluate(self, params: Parameters, sizes: Parameters, data: _Data) -> Point:
         def whitened(values: Table) -> Float[Array, " residuals"]:
@@ -192,7 +190,7 @@ class Problem:
             is_best = (search.value == value) | (outcome.steps == 0)
             outcome = Outcome(
                 search.best,
-                jax.tree.map(lambda new, old: jnp.where(is_best, new, old), point, outcome.point),
+                select(is_best, point, outcome.point),
                 search.done & ~search.blocked & jnp.isfinite(search.value),
                 outcome.steps + 1,
                 outcome.structure_broke | (point.status == Status.STRUCTURE_BROKEN),

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
 from jaxfcs.methods.verdict import Estimate
 from jaxfcs.numerics.tracing import concrete_value
+from jaxfcs.numerics.trees import select
 from jaxfcs.solvers.base import Solver
 from jaxfcs.solvers.projection import Projection
 
@@ -31,7 +31,7 @@ def escalate(
         known = _verdict(best)
         if known is None:
             if isinstance(solver, Projection) and solver.has_initial_state:
-                best = _select(solver.may_improve_on(previous, best.status), attempt(solver), best)
+                best = select(solver.may_improve_on(previous, best.status), attempt(solver), best)
             continue
         is_open = ~known.is_settled() & solver.may_improve_on(previous, known.status)
         if not np.any(is_open):
@@ -60,7 +60,3 @@ def merged(batch: Estimate, again: Estimate, points: Points) -> Estimate:
 
 def _verdict(estimate: Estimate) -> Estimate | None:
     return concrete_value(estimate._replace(values=None))
-
-
-def _select(condition: jax.Array, chosen: Estimate, otherwise: Estimate) -> Estimate:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

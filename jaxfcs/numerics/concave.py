@@ -8,14 +8,14 @@ on the bound that concavity gives, which holds at a kink too.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 from jaxtyping import Array, Bool, Float
 
 from jaxfcs.arrays import xp
 from jaxfcs.numerics import control
 from jaxfcs.numerics.precision import by_precision
 from jaxfcs.numerics.tracing import while_loop
-from jaxfcs.numerics.types import Flag, Index, Scalar, Tree
+from jaxfcs.numerics.trees import select
+from jaxfcs.numerics.types import Flag, Index, Scalar
 
 Each = Float[Array, " functions"]
 
@@ -58,10 +58,6 @@ def maximise_concave(function: Callable[[Each], Point], origin: Point, farthest:
     return while_loop(is_unfinished, narrowed, start).best
 
 
-def _select(condition: Bool[Array, " functions"], chosen: Tree, otherwise: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, otherwise)
-
-
 def _bracket(
     function: Callable[[Each], Point], origin: Point, farthest: Scalar
 ) -> tuple[Point, Point, Point]:
@@ -72,14 +68,14 @@ def _bracket(
 
     def farther(points: tuple[Point, ...]) -> tuple[Point, ...]:
         _, middle, outer = points
-        return _select(rises(middle, outer), (middle, outer, function(2 * outer.x)), points)
+        return select(rises(middle, outer), (middle, outer, function(2 * outer.x)), points)
 
     first = origin.x + farthest / 2**_DOUBLINGS
     left = function(-first)
     right = function(first)
-    start = _select(left.value > right.value, (right, origin, left), (left, origin, right))
+    start = select(left.value > right.value, (right, origin, left), (left, origin, right))
     inner, middle, outer = while_loop(lambda points: rises(*points[1:]).any(), farther, start)
-    return _select(inner.x < outer.x, (inner, middle, outer), (outer, middle, inner))
+    return select(inner.x < outer.x, (inner, middle, outer), (outer, middle, inner))
 
 
 def _slope(a: Point, b: Point) -> Each:
@@ -127,11 +123,11 @@ def _next_trial(search: _Search) -> tuple[Each, Each]:
 @control.jit
 def _including(search: _Search, trial: Point, step_before: Each) -> _Search:
     is_best = trial.value > search.best.value
-    best, loser = _select(is_best, (trial, search.best), (search.best, trial))
-    low = _select(loser.x < best.x, loser, search.low)
-    high = _select(loser.x > best.x, loser, search.high)
-    third = _select(loser.value >= search.third.value, loser, search.third)
+    best, loser = select(is_best, (trial, search.best), (search.best, trial))
+    low = select(loser.x < best.x, loser, search.low)
+    high = select(loser.x > best.x, loser, search.high)
+    third = select(loser.value >= search.third.value, loser, search.third)
     is_second = loser.value >= search.second.value
-    second, third = _select(is_second, (loser, search.second), (search.second, third))
+    second, third = select(is_second, (loser, search.second), (search.second, third))
     after = low, best, high, second, third, trial.x - search.best.x, step_before
-    return _Search._make((*_select(_may_gain(search), after, search[:-1]), search.steps + 1))
+    return _Search._make((*select(_may_gain(search), after, search[:-1]), search.steps + 1))

@@ -1,7 +1,7 @@
 """JAX's transformations and loops, which on the host are plain Python."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import equinox as eqx
@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxfcs.arrays import NeedsCompiling, host_run, on_host
+from jaxfcs.numerics.trees import stack
 from jaxfcs.numerics.types import Flag, Index, Tree
 
 _Function = TypeVar("_Function", bound=Callable)
@@ -83,13 +84,20 @@ def scan(step: Callable, carry: Tree, inputs: Tree) -> tuple[Tree, Tree]:
     for row in _rows(inputs):
         carry, output = step(carry, row)
         outputs.append(output)
-    return carry, _stack(outputs)
+    return carry, stack(outputs)
 
 
 def map(function: Callable, inputs: Tree, batch_size: int | None = None) -> Tree:
-    if not on_host():
+    if (run := host_run()) is None:
         return jax.lax.map(function, inputs, batch_size=batch_size)
-    return _stack(list(_for_each(function, list(_rows(inputs)))))
+    rows = list(_rows(inputs))
+    before = run.operations
+    outputs = []
+    for done, row in enumerate(rows):
+        if done:  # the rows so far show early whether the rest are worth compiling for
+            run.expect((run.operations - before) / done * (len(rows) - done))
+        outputs.append(function(row))
+    return stack(outputs)
 
 
 def vmap(function: Callable) -> Callable:
@@ -97,17 +105,6 @@ def vmap(function: Callable) -> Callable:
     if not on_host():
         return jax.vmap(function)
     return lambda *inputs: map(lambda row: function(*row), inputs)
-
-
-def _for_each(function: Callable, items: list[Tree]) -> Iterator[Tree]:
-    """On the host, the items so far show early whether the rest are worth compiling for."""
-    run = host_run()
-    assert run is not None
-    before = run.operations
-    for done, item in enumerate(items):
-        if done:
-            run.expect((run.operations - before) / done * (len(items) - done))
-        yield function(item)
 
 
 def _note_size(state: Tree) -> None:
@@ -120,7 +117,3 @@ def _rows(tree: Tree) -> Iterable[Tree]:
     if not len(leaves[0]):
         raise NeedsCompiling  # only tracing finds the shape of results that are never computed
     return (jax.tree.unflatten(layout, row) for row in zip(*leaves, strict=True))
-
-
-def _stack(trees: list[Tree]) -> Tree:
-    return jax.tree.map(lambda *leaves: np.array(leaves), *trees)

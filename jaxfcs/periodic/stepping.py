@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfcs.numerics.precision import by_precision, epsilon, real_dtype
 from jaxfcs.numerics.tracing import anywhere_in_batch, batch_maximum, detach
+from jaxfcs.numerics.trees import select
 from jaxfcs.numerics.types import Number
 from jaxfcs.periodic.drive import Drive, edge_margin
 from jaxfcs.periodic.survey import SAMPLES, Survey
@@ -171,7 +172,7 @@ def integrate(drive: Drive, slope: Slope, start: State, control: Control) -> Int
         is_valid = drive.backend_at(now.node.phase + length / 2).is_valid() | ~now.is_running()
         return _Progress(
             jnp.where(accepted, y, now.y),
-            jax.tree.map(lambda new, old: jnp.where(accepted, new, old), stop, now.node),
+            select(accepted, stop, now.node),
             jnp.clip(proposed, shortest, control.longest_step),
             mesh,
             now.is_valid & is_valid,

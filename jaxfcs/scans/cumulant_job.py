@@ -12,11 +12,12 @@ from jaxfcs.methods.verdict import Estimate
 from jaxfcs.numerics.dispatch import account_of, to_host
 from jaxfcs.numerics.precision import real_dtype
 from jaxfcs.numerics.settings import full_precision
+from jaxfcs.numerics.trees import stack
 from jaxfcs.numerics.types import AnyArray, Tree, UserInput
 from jaxfcs.scans.devices import Batch, batch_for, map_points
 from jaxfcs.scans.grid import Points, subset
 from jaxfcs.scans.job import STATUS, Results, Variable
-from jaxfcs.scans.source import Source, stack
+from jaxfcs.scans.source import Source
 from jaxfcs.solvers.base import Solver
 from jaxfcs.status import Status
 from jaxfcs.systems.base import System

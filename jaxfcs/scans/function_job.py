@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfcs.numerics.tracing import is_traced
+from jaxfcs.numerics.trees import stack
 from jaxfcs.numerics.types import AnyArray, Tree
 from jaxfcs.scans.devices import batch_for
 from jaxfcs.scans.grid import Grid, Points, Values
 from jaxfcs.scans.job import STATUS, Results, Variable
-from jaxfcs.scans.source import Source, count_of, stack
+from jaxfcs.scans.source import Source, count_of
 from jaxfcs.solvers.base import Workload
 from jaxfcs.status import InputError, Status, UndefinedError, collected_statuses, first_failure
 from jaxfcs.systems.base import System

@@ -117,7 +117,3 @@ class Source:
 
 def count_of(points: Points) -> int:
     return len(next(iter(points.values()))) if points else 1
-
-
-def stack(trees: list[Tree]) -> Tree:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Inexact
 
 from jaxfcs.numerics.precision import by_precision, epsilon
 from jaxfcs.numerics.tracing import namespace
+from jaxfcs.numerics.trees import stack
 from jaxfcs.numerics.types import AnyArray, Flag
 from jaxfcs.systems.base import System
 from jaxfcs.systems.model import layout_of
@@ -79,8 +80,7 @@ def _linearised(system_at: SystemAt, point: Parameters, system: System) -> Linea
 
         return _slopes(arrays_at, _arrays(system), point @ direction)
 
-    stacked = jax.tree.map(lambda *slopes: np.stack(slopes), *map(along, np.eye(len(point))))
-    return Linearised(system, *stacked)
+    return Linearised(system, *stack([along(direction) for direction in np.eye(len(point))]))
 
 
 def _arrays(system: System | None) -> list[np.ndarray]:

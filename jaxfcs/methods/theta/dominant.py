@@ -5,12 +5,11 @@ That may tie, has no derivatives of high order, and is not pure JAX on a GPU.
 
 from typing import NamedTuple
 
-import jax
-
 from jaxfcs.arrays import xp
 from jaxfcs.numerics import control
 from jaxfcs.numerics.linalg import invert, power_of_two_near
 from jaxfcs.numerics.precision import by_precision, epsilon
+from jaxfcs.numerics.trees import select
 from jaxfcs.numerics.types import Flag, Index, Matrix, Scalar, Vector
 
 _SQUARINGS = 8  # for each shift; the 256th power singles out all but close neighbours
@@ -66,9 +65,7 @@ def dominant_projector(matrix: Matrix) -> tuple[Matrix, Scalar, Flag]:
             squared / size, change, power.log_radius + xp.log(size) / 2 ** (k + 1), rounding
         )
         sound = rounding < _sound_rounding()
-        return jax.tree.map(
-            lambda new, old: xp.where(sound, new, old), higher, power._replace(rounding=rounding)
-        )
+        return select(sound, higher, power._replace(rounding=rounding))
 
     def approach(search: _Search) -> _Search:
         similarity = search.scales[:, None] / search.scales

@@ -15,6 +15,7 @@ from jaxfcs.numerics.linalg import unbatched
 from jaxfcs.numerics.precision import by_precision, epsilon
 from jaxfcs.numerics.settings import full_precision
 from jaxfcs.numerics.tracing import detach, while_loop
+from jaxfcs.numerics.trees import select
 from jaxfcs.numerics.types import Flag, Index, Scalar, Tree, Vector
 from jaxfcs.status import InputError, Status, first_failure
 
@@ -106,7 +107,7 @@ def _search(generator: MatrixFree, s: Scalar, inverse_at: Callable, rate: Scalar
         _, left, _ = _dominant(functools.partial(resolvent, True), search.latest.left)
         latest = _measured(tilted, right, left, rate)
         improves = latest.defect < search.best.defect
-        best = jax.tree.map(lambda new, old: jnp.where(improves, new, old), latest, search.best)
+        best = select(improves, latest, search.best)
         stalled = ~(uncertainty > target) & ~(latest.defect < search.best.defect / 2)
         # The less sure the estimate 1/value of the distance to θ, the less of it is covered.
         step = jnp.clip(1 - 10 * uncertainty, 0.5, 0.99) / value
