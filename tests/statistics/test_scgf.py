@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 import reference as ref
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -33,6 +33,8 @@ def test_near_an_exceptional_point_the_error_is_honest():
 
 
 @given(st.integers(0, 10_000))
+@example(47)
+@example(9328)
 def test_an_exceptional_point_is_flagged_in_any_basis(seed):
     atom = ref.transformed(fcs.models.driven_atom(1.0, 4.0), ref.random_unitary(seed, 2))
     s = np.array([25, 40, 60])

@@ -88,7 +88,8 @@ def find_eigenpair(equation: MasterEquation, s: Scalar, structure: Structure | N
     # θ, round-off then counts for far more than θ's own condition explains.
     gain = _amplification(resolvent, epsilon() * tilted.magnitude)
     own_gain = epsilon() * abs(left) @ tilted.magnitude @ abs(state) / step
-    is_tied = gain > xp.maximum(by_precision(1e-4, 1e-2), 100 * own_gain)
+    # A gain near one grows no further, and is NaN where round-off has made the matrix singular.
+    is_tied = ~(gain <= xp.clip(100 * own_gain, by_precision(1e-4, 1e-2), 0.1))
     error = xp.where(is_tied, xp.maximum(error, scale * epsilon() ** (1 / 3)), error)
 
     # Modes too slow to be told apart share the projector, and θ may be any of them.
